@@ -1,0 +1,1 @@
+"""From expressions to C: the scalar graph, its printer, and the templates."""

@@ -1,0 +1,1 @@
+"""What the user writes: models, sensors, and the checks on them."""

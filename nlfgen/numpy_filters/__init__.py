@@ -1,0 +1,1 @@
+"""Each filter again in plain NumPy, as an independent witness for the C."""

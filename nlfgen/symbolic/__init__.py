@@ -1,0 +1,1 @@
+"""Calculus on SymPy expressions. Nothing here knows about models or C."""

@@ -1,0 +1,1 @@
+"""Work around a filter: simulation, logs, fitting, comparison and plots."""
