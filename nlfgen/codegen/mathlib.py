@@ -1,0 +1,116 @@
+"""The elementary functions of generated C: what to call, and the definitions that a file needs.
+
+The templates in `templates/math` render to one library for each dialect. It is cut into its
+definitions, and a source file receives only those that it reaches.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cache
+
+from nlfgen._resources import TEMPLATES
+from nlfgen.codegen.dialect import Dialect
+from nlfgen.codegen.templating import render
+
+_LIBM = (
+    *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "cbrt", "pow", "hypot", "erf", "erfc"),
+    *("tgamma", "lgamma", "fabs", "floor", "ceil", "fmod"),
+)
+FUNCTIONS = ("sincos", *_LIBM, "wrap", "mantissa", "exponent", "stumpff", "phi")
+
+# Each part may use what the parts before it define.
+_PARTS = ("bits", "libm", "draft", "series")
+_NEAR = ("sincos", "wrap", "exp", "log", "atan2", "atan", "tanh")
+
+_COMMENT_OR_STRING = re.compile(r'/\*.*?\*/|//[^\n]*|"(?:\\.|[^"\\\n])*"', re.DOTALL)
+# The names that the library defines. A member of a struct is not one, whatever it is called.
+_NAME = re.compile(r"(?<!\.)(?<!->)\b(?:(?:real|near)_[a-z0-9_]+|sincos_pair)\b")
+_DEFINED = re.compile(
+    r"^(?:static|typedef)\b[^(=\n]*?\b(\w+) ?[(\[=;](?!.*})|^typedef.*} (\w+);", re.MULTILINE
+)
+
+RESERVED = frozenset(
+    {"real", "scalar", "mask", "LANES", "splat", "choose", "choose_mask", "any_lane"}
+    | {f"real_{function}" for function in FUNCTIONS}
+    | {
+        name
+        for path in (TEMPLATES / "math").glob("*.j2")
+        for name in _NAME.findall(path.read_text(encoding="utf-8"))
+    }
+)
+
+
+@dataclass(frozen=True)
+class _Definition:
+    text: str
+    uses: frozenset[str]
+
+
+def preamble(dialect: Dialect) -> str:
+    """The types, to be placed once after <math.h>, <stdint.h> and <string.h>."""
+    return _render("lanes" if dialect.lanes else "scalar", dialect)
+
+
+def c_name(function: str, dialect: Dialect) -> str:
+    """The C function that computes one of FUNCTIONS for any argument."""
+    if function not in FUNCTIONS:
+        raise ValueError(f"Generated C has no function {function!r}.")
+    if f"real_{function}" in _library(dialect):
+        return f"real_{function}"
+    return function + "f" * dialect.single
+
+
+def near_name(function: str, dialect: Dialect) -> str | None:
+    """A variant without branches or calls, which a compiler can vectorise inside a loop."""
+    if dialect.lanes or function not in _NEAR:
+        return None
+    name = f"near_{function}"
+    return name if name in _library(dialect) else c_name(function, dialect)
+
+
+def near_limit(function: str, dialect: Dialect) -> float:
+    """The largest magnitude of the first argument for which `near_name`'s function is right."""
+    return math.inf
+
+
+def support(source: str, dialect: Dialect) -> str:
+    """The definitions that `source` uses, directly or not, each before its first use."""
+    wanted = set(_names(source))
+    chosen = []
+    for name, definition in reversed(_library(dialect).items()):
+        if name in wanted:
+            wanted |= definition.uses
+            chosen.append(definition.text)
+    return "\n".join(reversed(chosen))
+
+
+def _names(source: str) -> frozenset[str]:
+    return frozenset(_NAME.findall(_COMMENT_OR_STRING.sub(" ", source)))
+
+
+def _render(part: str, dialect: Dialect) -> str:
+    return render(
+        f"math/{part}.c.j2",
+        single=dialect.single,
+        lanes=dialect.lanes,
+        scalar=dialect.scalar,
+        f="f" * dialect.single,
+        c=dialect.literal,
+        dialect=dialect,
+        math=math,
+        libm=_LIBM,
+    )
+
+
+@cache
+def _library(dialect: Dialect) -> dict[str, _Definition]:
+    """Every definition by name. In a template, an empty line before column 0 starts a new one."""
+    library = {}
+    for part in _PARTS:
+        for text in re.split(r"\n\n+(?=\S)", _render(part, dialect).strip()):
+            defined = _DEFINED.search(text)
+            assert defined is not None, text
+            library[defined[1] or defined[2]] = _Definition(text + "\n", _names(text))
+    return library
