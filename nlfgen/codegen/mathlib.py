@@ -27,9 +27,6 @@ _NEAR = ("sincos", "wrap", "exp", "log", "atan2", "atan", "tanh")
 _COMMENT_OR_STRING = re.compile(r'/\*.*?\*/|//[^\n]*|"(?:\\.|[^"\\\n])*"', re.DOTALL)
 # The names that the library defines. A member of a struct is not one, whatever it is called.
 _NAME = re.compile(r"(?<!\.)(?<!->)\b(?:(?:real|near)_[a-z0-9_]+|sincos_pair)\b")
-_DEFINED = re.compile(
-    r"^(?:static|typedef)\b[^(=\n]*?\b(\w+) ?[(\[=;](?!.*})|^typedef.*} (\w+);", re.MULTILINE
-)
 
 RESERVED = frozenset(
     {"real", "scalar", "mask", "LANES", "splat", "choose", "choose_mask", "any_lane"}
@@ -107,10 +104,10 @@ def _render(part: str, dialect: Dialect) -> str:
 @cache
 def _library(dialect: Dialect) -> dict[str, _Definition]:
     """Every definition by name. In a template, an empty line before column 0 starts a new one."""
-    library = {}
+    library: dict[str, _Definition] = {}
     for part in _PARTS:
         for text in re.split(r"\n\n+(?=\S)", _render(part, dialect).strip()):
-            defined = _DEFINED.search(text)
-            assert defined is not None, text
-            library[defined[1] or defined[2]] = _Definition(text + "\n", _names(text))
+            names = _names(text)
+            (defined,) = names - library.keys()
+            library[defined] = _Definition(text + "\n", names)
     return library
