@@ -1,1 +1,57 @@
-"""A compiler for nonlinear filters."""
+"""A compiler for nonlinear filters: from a SymPy model to specialised C."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nlfgen.compiler import compile, reference
+    from nlfgen.model.loading import load
+    from nlfgen.model.model import Model, Sensor
+    from nlfgen.model.symbols import delayed, dt, t
+    from nlfgen.runtime.errors import ModelError
+    from nlfgen.workbench.comparison import compare
+    from nlfgen.workbench.fitting import fit
+    from nlfgen.workbench.simulation import simulate
+
+__all__ = [
+    "Model",
+    "ModelError",
+    "Sensor",
+    "compare",
+    "compile",
+    "delayed",
+    "dt",
+    "fit",
+    "load",
+    "reference",
+    "simulate",
+    "t",
+]
+
+# Each is imported on first use, so that `nlfgen --help` need not wait for SymPy.
+_HOMES = {
+    "Model": "model.model",
+    "ModelError": "runtime.errors",
+    "Sensor": "model.model",
+    "compare": "workbench.comparison",
+    "compile": "compiler",
+    "delayed": "model.symbols",
+    "dt": "model.symbols",
+    "fit": "workbench.fitting",
+    "load": "model.loading",
+    "reference": "compiler",
+    "simulate": "workbench.simulation",
+    "t": "model.symbols",
+    "__version__": "_version",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nlfgen' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"nlfgen.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,61 @@
+"""Checks that a matrix of expressions can be a covariance."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import sympy as sp
+
+from nlfgen.model.symbols import Clock
+from nlfgen.model.system import symbols_in
+from nlfgen.runtime.covariance import covariance_fault, is_symmetric
+from nlfgen.runtime.errors import ModelError
+from nlfgen.symbolic.numeric import lambdify
+
+PROBES = 24
+
+
+def checked_covariance(
+    matrix: sp.ImmutableMatrix, where: str, defaults: Mapping[sp.Symbol, float]
+) -> sp.ImmutableMatrix:
+    """The matrix, made exactly symmetric.
+
+    One that varies is tried at several points, and refused if it is a covariance at none of them.
+    The filter checks the values that it meets.
+    """
+    samples = _samples(matrix, defaults)
+    finite = [sample for sample in samples if np.isfinite(sample).all()]
+    if not all(is_symmetric(sample) for sample in finite):
+        raise ModelError(
+            f"{where}: it is not symmetric. A covariance has equal entries at [i][j] and [j][i]."
+        )
+    faults = [covariance_fault(sample) for sample in (finite if len(samples) > 1 else samples)]
+    if faults and all(faults):
+        raise ModelError(f"{where}: {faults[0]}")
+    lower = sp.zeros(*matrix.shape)
+    for (i, j), entry in matrix.todok().items():
+        if i >= j:
+            lower[i, j] = lower[j, i] = entry
+    return sp.ImmutableMatrix(lower)
+
+
+def _samples(matrix: sp.ImmutableMatrix, defaults: Mapping[sp.Symbol, float]) -> np.ndarray:
+    entries = matrix.todok()
+    symbols = sorted(symbols_in(entries.values()), key=sp.default_sort_key)
+    count = PROBES if set(symbols) - set(defaults) else 1
+    random = np.random.default_rng(0)
+
+    def values(symbol: sp.Symbol) -> np.ndarray:
+        if symbol in defaults:
+            return np.full(count, defaults[symbol])
+        sizes = 10 ** random.uniform(-3, 3, count)
+        signs = np.where(np.arange(count) < count // 2, 1, random.choice([-1, 1], count))
+        return sizes if isinstance(symbol, Clock) else sizes * signs
+
+    if symbols:
+        evaluated = lambdify(symbols, list(entries.values()))(*map(values, symbols))
+    else:
+        evaluated = np.array([complex(entry).real for entry in entries.values()])
+    samples = np.zeros((count, *matrix.shape))
+    for (i, j), entry in zip(entries, evaluated, strict=True):
+        samples[:, i, j] = entry
+    return samples

@@ -1,0 +1,124 @@
+"""Reads a model file as people save them, and reports its faults by the user's own line."""
+
+import codecs
+import importlib
+import os
+import sys
+import threading
+import traceback
+import types
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nlfgen.model.model import Model, name_by_default
+from nlfgen.runtime.errors import ModelError
+
+_MODULE_NAME = "__nlfgen_model__"
+_IMPORTS = threading.RLock()  # sys.path and sys.modules belong to the whole process
+
+_USE_SYMPY = "math and numpy functions cannot take a symbol: use SymPy's, such as sympy.sin."
+_HINTS = {
+    "Cannot convert expression to float": _USE_SYMPY,
+    "loop of ufunc does not support": _USE_SYMPY,
+    "not supported for the input types": _USE_SYMPY,
+    "object has no attribute 'arctan2'": _USE_SYMPY,
+    "object has no attribute 'hypot'": _USE_SYMPY,
+    "cannot determine truth value": (
+        "if, min and max cannot take a symbol: use sympy.Piecewise, sympy.Min or sympy.Max."
+    ),
+    "unsupported operand type(s) for ^": "A power is written **, not ^.",
+}
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Runs a model file, and returns the `Model` that it leaves in the variable `model`."""
+    path = Path(path)
+    module = types.ModuleType(_MODULE_NAME)
+    module.__file__ = str(path.absolute())
+    source = _read(path)
+    try:
+        with _as_script(module, path.absolute().parent):
+            exec(compile(source, module.__file__, "exec", dont_inherit=True), vars(module))
+    except (Exception, SystemExit) as error:
+        raise ModelError(_explain(error, path)) from None
+    model = vars(module).get("model")
+    if not isinstance(model, Model):
+        others = [name for name, value in vars(module).items() if isinstance(value, Model)]
+        mend = f"Rename {others[0]} to model." if others else "End it with model = Model(...)."
+        raise ModelError(f"{path}: the file leaves no Model in the variable `model`. {mend}")
+    return name_by_default(model, path.stem)
+
+
+def _read(path: Path) -> str | bytes:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise ModelError(
+            f"{path}: cannot read the model file: {error.strerror}. Check the path; "
+            "`nlfgen new NAME` writes a model to start from."
+        ) from None
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    return content  # Python itself handles UTF-8's mark, a declared encoding and line ends
+
+
+@contextmanager
+def _as_script(module: types.ModuleType, folder: Path) -> Iterator[None]:
+    """Lets the file import its neighbours, afresh on each load.
+
+    The folder goes last on the path, so that a model named numpy.py hides no library. No bytecode
+    is written, since a cached neighbour can outlive an edit made within the same second.
+    """
+    with _IMPORTS:
+        before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
+        sys.path.append(str(folder))
+        sys.modules[_MODULE_NAME] = module
+        sys.dont_write_bytecode = True
+        importlib.invalidate_caches()
+        try:
+            yield
+        finally:
+            sys.dont_write_bytecode = wrote_bytecode
+            if str(folder) in sys.path:
+                sys.path.reverse()
+                sys.path.remove(str(folder))
+                sys.path.reverse()
+            for name in set(sys.modules) - before:
+                if _is_neighbour(name, folder):
+                    del sys.modules[name]
+
+
+def _is_neighbour(name: str, folder: Path) -> bool:
+    file = getattr(sys.modules[name], "__file__", None)
+    top = folder / name.partition(".")[0]
+    return (
+        file is not None
+        and not name.startswith("nlfgen")
+        and (Path(file) == top.with_suffix(".py") or Path(file).is_relative_to(top))
+        or name == _MODULE_NAME
+    )
+
+
+def _explain(error: BaseException, path: Path) -> str:
+    if isinstance(error, SyntaxError):
+        file = path if error.filename in (None, str(path.absolute())) else error.filename
+        hint = " Save the file as UTF-8." if "decode" in error.msg or "null" in error.msg else ""
+        return _at(file, error.lineno, error.text, f"SyntaxError: {error.msg}.{hint}")
+    message = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+    message += "".join(f"\n{hint}" for sign, hint in _HINTS.items() if sign in message)
+    # The last line that ran in the model file or in a file beside it.
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if Path(frame.filename).parent == path.absolute().parent
+    ]
+    if not frames:
+        return f"{path}: {message}"
+    last = frames[-1]
+    return _at(path.with_name(Path(last.filename).name), last.lineno, last.line, message)
+
+
+def _at(file: Path | str, number: int | None, line: str | None, message: str) -> str:
+    place = f"{file}, line {number}" if number else str(file)
+    return f"{place}: {message}" + (f"\n    {line.strip()}" if line and line.strip() else "")

@@ -1,0 +1,105 @@
+"""`Model` and `Sensor`: what a model file is made of."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import sympy as sp
+
+from nlfgen.model.normalise import normalise, normalise_sensor
+from nlfgen.model.system import System
+from nlfgen.runtime.errors import ModelError
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """A reading y = h + N(0, cov).
+
+    Args:
+        name: The sensor's name.
+        outputs: Each output's name, unique within the model, and its expression h.
+        cov: Variances: a scalar, the diagonal, or the whole matrix.
+        angles: The names of the outputs that wrap.
+        gate: A reading outside this chi-square probability, such as 0.999, is rejected.
+        continuous: The sensor is dy = h dt + dv with Var(dv) = cov·dt, and a reading is the
+            increment dy over the latest prediction.
+    """
+
+    name: str
+    outputs: Mapping[str, Any]
+    cov: Any
+    _: KW_ONLY
+    angles: Sequence[str] = ()
+    gate: float | None = None
+    continuous: bool = False
+
+    def __post_init__(self) -> None:
+        normalise_sensor(self)  # so that a mistake is reported on the line that made it
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """A state-space model: dx = drift dt + diffusion dW, or x' = transition + N(0, process_cov).
+
+    A matrix may be a scalar (that multiple of the identity), a flat list (the diagonal), or whole.
+    A model cannot be changed; `dataclasses.replace(model, ...)` makes a variant.
+
+    Args:
+        name: Names the generated package and prefixes the C. By default the file's stem.
+        states: The state symbols.
+        parameters: Symbols with their default values, which can be changed at run time.
+        inputs: Symbols for known signals, zero until given.
+        drift: f in continuous time.
+        diffusion: G, n × p. Zero if left out.
+        transition: f in discrete time. It may use `nlfgen.dt`.
+        process_cov: Q. Zero if left out.
+        sensors: The sensors, in the order in which they update.
+        initial_mean: The prior's mean. It may use parameters.
+        initial_cov: The prior's covariance. It may use parameters.
+        angles: The states that live on the circle.
+    """
+
+    name: str | None = None
+    states: Sequence[sp.Symbol] = ()
+    parameters: Mapping[sp.Symbol, float] = field(default_factory=dict)
+    inputs: Sequence[sp.Symbol] = ()
+    drift: Any = None
+    diffusion: Any = None
+    transition: Any = None
+    process_cov: Any = None
+    sensors: Sequence[Sensor] = ()
+    initial_mean: Any = None
+    initial_cov: Any = None
+    angles: Sequence[sp.Symbol] = ()
+    _system: System = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        sensors = [self.sensors] if isinstance(self.sensors, Sensor) else self.sensors or []
+        if not isinstance(sensors, Sequence) or not all(isinstance(s, Sensor) for s in sensors):
+            raise ModelError("sensors: give a list of Sensor(name, outputs, cov).")
+        system = normalise(self, [normalise_sensor(sensor) for sensor in sensors])
+        object.__setattr__(self, "_system", system)
+        object.__setattr__(self, "name", self.name or _DefaultName(system.name))
+
+
+class _DefaultName(str):
+    """A name that the user did not choose, and that a file's stem may replace."""
+
+
+def name_by_default(model: Model, name: str) -> Model:
+    """Gives a model that has no name of its own this one."""
+    if isinstance(model.name, _DefaultName):
+        model = copy.copy(model)
+        object.__setattr__(model, "name", name)
+        object.__setattr__(model, "_system", replace(model._system, name=name))
+    return model
+
+
+def system_of(model: Model) -> System:
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"model: expected a Model, not {type(model).__name__}. "
+            "To read a model file, use nlfgen.load(path)."
+        )
+    return model._system

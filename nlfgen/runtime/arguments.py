@@ -1,0 +1,200 @@
+"""Checks what callers pass, and brings it into contiguous float64 arrays."""
+
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .covariance import covariance_fault
+from .spec import Spec
+
+
+def numbers(value: Any, where: str) -> np.ndarray:
+    """Real numbers as float64, with NaN for None, masked entries and pandas' NA."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.aligned:
+        return value
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "cmMV":
+            raise TypeError(f"it holds {array.dtype}")
+        if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
+            array = value.to_numpy(dtype=float, na_value=np.nan)
+        if isinstance(value, np.ma.MaskedArray):
+            return value.astype(float).filled(np.nan)
+        return np.array(array, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        mend = " Turn dates into seconds first." if "time" in str(error).lower() else ""
+        raise ValueError(f"{where}: expected real numbers, but {error}.{mend}") from None
+
+
+def number(value: Any, where: str) -> float:
+    array = numbers(value, where)
+    if array.ndim or not math.isfinite(array):
+        raise ValueError(f"{where}: expected one finite number, not {value!r}.")
+    return float(array)
+
+
+def whole(value: Any, where: str, low: int, high: int) -> int:
+    try:
+        if low <= operator.index(value) <= high:
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise ValueError(f"{where}: expected a whole number from {low} to {high}, not {value!r}.")
+
+
+def seed(value: Any) -> int:
+    return whole(value, "seed", 0, 2**64 - 1)
+
+
+def times(t: Any, t0: Any) -> tuple[np.ndarray, float]:
+    t = numbers(t, "t")
+    if t.ndim != 1:
+        raise ValueError(f"t: expected one time for each row, but its shape is {t.shape}.")
+    t = np.ascontiguousarray(t)
+    if not len(t):
+        return t, 0.0
+    first = t.item(0)
+    if not ((t[1:] >= t[:-1]).all() and math.isfinite(first) and math.isfinite(t.item(-1))):
+        if not np.isfinite(t).all():
+            raise ValueError(f"t: row {np.argmin(np.isfinite(t))} is not finite. Drop that row.")
+        row = int(np.argmin(t[1:] >= t[:-1])) + 1
+        raise ValueError(
+            f"t: time runs backwards at row {row}, from {t[row - 1]} to {t[row]}. "
+            "Sort the rows by time."
+        )
+    start = first if t0 is None else number(t0, "t0")
+    if start > first:
+        raise ValueError(f"t0: time runs backwards at row 0, from t0 = {start} to {first}.")
+    return t, start
+
+
+def named(value: Any) -> dict[str, Any] | None:
+    """For anything that maps names to values, its keys by name; otherwise None."""
+    if isinstance(value, np.ndarray):
+        keys = value.dtype.names
+    elif isinstance(value, Mapping):
+        keys = tuple(value)
+    else:
+        keys = getattr(value, "column_names", getattr(value, "columns", None))
+        if keys is None and hasattr(value, "keys") and not hasattr(value, "ndim"):
+            keys = value.keys()
+    return None if keys is None else {str(getattr(key, "name", key)): key for key in keys}
+
+
+def table(value: Any, names: Sequence[str], rows: int, where: str) -> np.ndarray:
+    """y or u, as (T, len(names)) or (B, T, len(names))."""
+    keys, width = named(value), len(names)
+    if keys is not None and width:
+        array = _from_columns(value, keys, names, rows, where)
+    elif not width and (value is None or keys is not None):
+        array = np.empty((rows, 0))
+    else:
+        array = numbers(value, where)
+        if array.ndim == 1 and (width == 1 or not array.size):
+            array = array.reshape(len(array) if width else rows, width)
+    if array.ndim not in (2, 3) or array.shape[-2:] != (rows, width):
+        raise ValueError(
+            f"{where}: its shape is {array.shape}, but {rows} times and the columns {list(names)} "
+            f"need ({rows}, {width}), or (B, {rows}, {width}) for B tracks."
+        )
+    return np.ascontiguousarray(array)
+
+
+def _from_columns(
+    value: Any, keys: dict[str, Any], names: Sequence[str], rows: int, where: str
+) -> np.ndarray:
+    absent = [name for name in names if name not in keys]
+    # Inputs are zero until given, but a stray name beside an absent one is likely a typing slip.
+    if absent and not (where == "u" and set(keys) <= set(names)):
+        mend = "Rename it, or fill it with " + ("zeros." if where == "u" else "NaN.")
+        raise ValueError(f"{where}: there is no column {absent[0]!r} among {list(keys)}. {mend}")
+    columns = [
+        numbers(value[keys[name]], f"{where}[{name!r}]") if name in keys else np.zeros(())
+        for name in names
+    ]
+    for name, column in zip(names, columns, strict=True):
+        if column.shape[-1:] != (rows,) and not (where == "u" and column.ndim == 0):
+            raise ValueError(
+                f"{where}[{name!r}]: its shape is {column.shape}, but there are {rows} times."
+            )
+    try:
+        return np.stack(np.broadcast_arrays(np.empty(rows), *columns)[1:], axis=-1)
+    except ValueError:
+        raise ValueError(f"{where}: its columns hold different numbers of tracks.") from None
+
+
+def row(value: Any, names: Sequence[str], where: str, held: Sequence[float] | None) -> list[float]:
+    """One reading or one set of inputs. Names that are left out keep their `held` values."""
+    keys = named(value)
+    if keys is None and hasattr(value, "keys") and set(names) <= set(value.keys()):
+        keys = {name: name for name in names}  # a row of a DataFrame
+    if keys is not None:
+        absent = [name for name in names if name not in keys]
+        if absent and (held is None or not set(keys) <= set(names)):
+            raise ValueError(f"{where}: there is no {absent[0]!r} among {list(keys)}.")
+        kept = dict(zip(names, held or (), strict=False))
+        value = [value[keys[name]] if name in keys else kept[name] for name in names]
+    array = numbers(value, where)
+    if array.size != len(names) or array.size not in (1, *array.shape):
+        raise ValueError(
+            f"{where}: its shape is {array.shape}, but it needs one value for each of "
+            f"{list(names)}."
+        )
+    return array.ravel().tolist()
+
+
+def parameters(params: Any, current: Mapping[str, float], tracks: int | None) -> np.ndarray:
+    """(1, p), or (B, p) where a parameter differs by track."""
+    values = np.array([list(current.values())], dtype=float)
+    if params is None:
+        return values
+    if not hasattr(params, "items"):
+        raise ValueError(f"params: expected a dict from names to values, not {params!r}.")
+    names = list(current)
+    for key, value in params.items():
+        name = str(getattr(key, "name", key))
+        if name not in current:
+            raise ValueError(f"params: the model has no parameter {name!r}. It has {names}.")
+        column = _per_track(numbers(value, f"params[{name!r}]"), (), tracks, f"params[{name!r}]")
+        if len(column) != 1 and len(values) == 1:
+            values = np.repeat(values, len(column), axis=0)
+        values[:, names.index(name)] = column
+    return values
+
+
+def prior_mean(spec: Spec, mean: Any, tracks: int | None) -> np.ndarray | None:
+    if mean is None:
+        return None
+    array, n = numbers(mean, "mean"), len(spec.states)
+    if n == 1 and array.shape in ((), (tracks,)):
+        array = array[..., None]
+    return _per_track(array, (n,), tracks, "mean")
+
+
+def prior_cov(spec: Spec, cov: Any, tracks: int | None) -> np.ndarray | None:
+    """As in a model, a scalar is that multiple of the identity and a flat list the diagonal."""
+    if cov is None:
+        return None
+    array, n = numbers(cov, "cov"), len(spec.states)
+    if array.shape in ((), (n,)):
+        array = np.diag(np.broadcast_to(array, n))
+    array = _per_track(array, (n, n), tracks, "cov")
+    if fault := covariance_fault(array):
+        raise ValueError(f"cov: {fault}")
+    return array / 2 + array.transpose(0, 2, 1) / 2
+
+
+def _per_track(
+    array: np.ndarray, shape: tuple[int, ...], tracks: int | None, where: str
+) -> np.ndarray:
+    if array.shape == shape:
+        array = array[None]
+    elif tracks is None or array.shape != (tracks, *shape):
+        batch = "" if tracks is None else f", or {(tracks, *shape)} with one for each track"
+        raise ValueError(f"{where}: its shape is {array.shape}, but it must be {shape}{batch}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{where}: it holds NaN or infinity. Give finite numbers.")
+    return np.ascontiguousarray(array)

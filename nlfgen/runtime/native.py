@@ -1,0 +1,166 @@
+"""The engine that runs compiled C."""
+
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .build import HOST, Sources
+from .engine import InvalidStart, Job
+from .errors import BuildError
+from .libraries import Libraries
+from .spec import Spec
+
+ALIGNMENT = 64  # of the widest SIMD vector
+LANE_GROUP = 16  # a multiple of every vector's lanes, so that threads never split a vector
+FEWEST_FOR_LANES = 3  # tracks; with fewer, most lanes would idle
+
+
+class NativeEngine:
+    def __init__(self, spec: Spec, sources: Sources, shipped: Path | None = None) -> None:
+        self.spec = spec
+        self._shipped = shipped
+        self.libraries = Libraries(sources, shipped)
+        self._doubles = partial(
+            self.libraries.ffi.from_buffer, self.libraries.ffi.typeof("double[]")
+        )
+
+    @classmethod
+    def of_package(cls, spec: Spec, folder: Path, files: Sequence[str]) -> "NativeEngine":
+        try:
+            sources = {name: (folder / name).read_text(encoding="utf-8") for name in files}
+            return cls(spec, sources, folder / HOST)
+        except (BuildError, OSError) as error:
+            raise ImportError(
+                f"{spec.name} has no build for this machine, and rebuilding it failed. Mend this "
+                f"and import it again, or run `nlfgen compile` on its model here. {error}"
+            ) from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NativeEngine, (self.spec, self.libraries.sources, self._shipped)
+
+    def pointer(self, array: np.ndarray | None) -> Any:
+        return self.libraries.ffi.NULL if array is None else self._doubles(array)
+
+    def track(self, t: float, seed: int) -> "NativeTrack":
+        track = NativeTrack(self)
+        self.libraries.lib.nlf_start(track.state, t, seed)
+        return track
+
+    def filter(self, job: Job, threads: int) -> int:
+        parts = self.libraries.parts
+        if len(job.y) >= FEWEST_FOR_LANES and "lanes" in parts:
+            return self._work("lanes", job, threads, LANE_GROUP)
+        return self._work("rows" if "rows" in parts else "core", job, threads, 1)
+
+    def smooth(self, job: Job, threads: int) -> int:
+        return self._work("smoother", job, threads, 1)
+
+    def _work(self, part: str, job: Job, threads: int, group: int) -> int:
+        ffi, pointer, tracks = self.libraries.ffi, self.pointer, len(job.y)
+        work, size = self.libraries.loop(part)
+        shared = (job.u, job.params, job.initial_mean, job.initial_cov)
+        # In the order of nlf_job's fields.
+        described = ffi.new(
+            "nlf_job *",
+            (
+                len(job.t),
+                job.t0,
+                job.seed,
+                *[0 if array is None or len(array) == 1 else array[0].size for array in shared],
+                *map(pointer, (job.t, job.y, *shared, job.mean, job.var, job.cov, job.nis)),
+                pointer(job.log_likelihood),
+                ffi.from_buffer("uint8_t[]", job.status),
+            ),
+        )
+
+        def run_tracks(first: int, end: int, stop: Sequence[bool] = ()) -> int:
+            memory = ffi.new("char[]", size + ALIGNMENT)
+            cursor = ffi.new("nlf_cursor *", (memory, first, end))
+            # C returns every few milliseconds, which is when Python sees a Ctrl-C.
+            while work(described, cursor) and not stop:
+                pass
+            if cursor.invalid_start:
+                raise InvalidStart
+            return cursor.seen
+
+        if threads == 1 or tracks <= group:
+            return run_tracks(0, tracks)
+        return _share_out(run_tracks, tracks, threads, group)
+
+
+def _share_out(run_tracks: Any, tracks: int, threads: int, group: int) -> int:
+    """Hands out a few shares to each thread, since tracks differ in cost."""
+    share = group * -(-tracks // (4 * threads * group))
+    starts = iter(range(0, tracks, share))
+    taking, stop = threading.Lock(), []
+
+    def worker() -> int:
+        seen = 0
+        while not stop:
+            with taking:
+                first = next(starts, None)
+            if first is None:
+                break
+            seen |= run_tracks(first, min(first + share, tracks), stop)
+        return seen
+
+    helpers = min(threads, -(-tracks // share)) - 1
+    with ThreadPoolExecutor(helpers) as pool:
+        try:
+            futures = [pool.submit(worker) for _ in range(helpers)]
+            seen = worker()
+            for future in futures:
+                seen |= future.result()
+            return seen
+        finally:
+            stop.append(True)
+
+
+class NativeTrack:
+    """One C struct. The steps are bound straight to C, since every Python frame shows."""
+
+    def __init__(self, engine: NativeEngine, contents: bytes | None = None) -> None:
+        self._engine = engine
+        self._spec, self._lib = engine.spec, engine.libraries.lib
+        ffi = engine.libraries.ffi
+        self._memory = ffi.new("char[]", self._lib.nlf_size())
+        self.state = ffi.cast("void *", self._memory)
+        if contents is not None:
+            ffi.buffer(self._memory)[:] = contents
+        self.predict = partial(self._lib.nlf_predict, self.state)
+        self.update = partial(self._lib.nlf_update, self.state)
+        self.set_params = partial(self._lib.nlf_set_params, self.state)
+        self.set_inputs = partial(self._lib.nlf_set_inputs, self.state)
+        self.time = partial(self._lib.nlf_time, self.state)
+        self.log_likelihood = partial(self._lib.nlf_log_likelihood, self.state)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NativeTrack, (self._engine, bytes(self._engine.libraries.ffi.buffer(self._memory)))
+
+    def reset(self, mean: np.ndarray | None, cov: np.ndarray | None) -> int:
+        return self._lib.nlf_reset(self.state, *map(self._engine.pointer, (mean, cov)))
+
+    def _read(self, reader: Any, shape: Any) -> np.ndarray:
+        values = np.empty(shape)
+        reader(self.state, self._engine.pointer(values))
+        return values
+
+    def mean(self) -> np.ndarray:
+        return self._read(self._lib.nlf_mean, len(self._spec.states))
+
+    def cov(self) -> np.ndarray:
+        return self._read(self._lib.nlf_cov, (len(self._spec.states),) * 2)
+
+    def health(self) -> tuple[np.ndarray, np.ndarray]:
+        outputs = len(self._spec.outputs)
+        values = self._read(self._lib.nlf_health, outputs + len(self._spec.sensors))
+        return values[:outputs], values[outputs:]
+
+    def extra(self, name: str) -> Any:
+        reader = partial(self._lib.nlf_extra, list(self._spec.extras).index(name))
+        return self._read(reader, self._spec.extras[name])[()]

@@ -1,0 +1,41 @@
+"""What the run time needs to know about a filter: names and sizes, but no equations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+
+@dataclass(frozen=True)
+class SensorSpec:
+    name: str
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]  # those that its equations use
+    continuous: bool
+
+
+@dataclass(frozen=True)
+class Spec:
+    name: str
+    method: str
+    options: dict[str, Any]
+    states: tuple[str, ...]
+    parameters: dict[str, float]  # with their defaults
+    inputs: tuple[str, ...]
+    dynamics_inputs: tuple[str, ...]
+    sensors: tuple[SensorSpec, ...]
+    fixed_step: bool  # discrete dynamics that do not use dt
+    smooths: bool
+    extras: dict[str, tuple[int, ...]]  # the method's own attributes of Filter, with their shapes
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(name for sensor in self.sensors for name in sensor.outputs)
+
+    @cached_property
+    def columns(self) -> tuple[slice, ...]:
+        """Where each sensor's outputs stand in a row of y."""
+        starts = [self.outputs.index(sensor.outputs[0]) for sensor in self.sensors]
+        return tuple(
+            slice(start, start + len(sensor.outputs))
+            for start, sensor in zip(starts, self.sensors, strict=True)
+        )

@@ -1,0 +1,33 @@
+"""What became of a step. The C enumeration is printed from this one."""
+
+import enum
+
+
+class Status(enum.IntFlag):
+    """A step's outcome. A row of `Result.status` is the union of the outcomes of its steps."""
+
+    OK = 0
+    GATED = 1
+    UPDATE_FAILED = 2
+    PREDICTION_FAILED = 4
+    BAD_INPUT = 8
+    RECOVERED = 16
+    COLLAPSED = 32
+
+
+MEANINGS = {
+    Status.OK: "done",
+    Status.GATED: "the reading lay outside the gate; the estimate is unchanged",
+    Status.UPDATE_FAILED: "the update broke down numerically; the estimate is unchanged",
+    Status.PREDICTION_FAILED: "the prediction broke down numerically; the estimate is unchanged",
+    Status.BAD_INPUT: "an argument or input was not finite, or dt < 0; nothing changed",
+    Status.RECOVERED: "done, but by a simpler method where this one diverged",
+    Status.COLLAPSED: "done, but a few particles hold nearly all the weight",
+}
+
+FAILED = int(Status.UPDATE_FAILED | Status.PREDICTION_FAILED | Status.BAD_INPUT)
+
+COLLAPSE_ADVICE = (
+    "a few particles hold nearly all the weight, so the estimate and its covariance cannot be "
+    "trusted. Use more particles, or a Gaussian method such as ukf."
+)
