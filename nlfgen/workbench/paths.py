@@ -1,0 +1,162 @@
+"""Sample paths in continuous time: Dormand-Prince steps, whose length each path sets for itself."""
+
+import math
+
+import numpy as np
+from scipy.integrate import RK45
+
+from nlfgen.model.system import System
+from nlfgen.symbolic.numeric import lambdify
+from nlfgen.workbench.brownian import DEPTH, TICKS, BrownianTree, basis
+from nlfgen.workbench.flow import Flow
+
+NODES = np.append(RK45.C, 1.0)
+WEIGHTS = [*(row[:i] for i, row in enumerate(RK45.A)), RK45.B]
+NOISE_AT_NODES = basis(NODES)
+
+# A step's error may be these shares of the noise that it adds, and of the state's own size.
+OF_NOISE, OF_SIZE = 2e-3, 1e-8
+# It may also be a share of the state's range, which rises while steps fail to resolve a
+# noise-free motion, as when friction sticks.
+OF_RANGE = (1e-14, 1e-5)
+MOST_STEPS = 500_000  # in one interval
+STRAGGLER = (5_000, 200)  # a path is given up after a + b × the steps that most paths needed
+
+
+class History:
+    """The recent past of all paths, on shared knots, with a cubic between each two."""
+
+    def __init__(self, system: System, x: np.ndarray, params: np.ndarray) -> None:
+        lags = lambdify(system.parameters, [delay.lag for delay in system.delays])(*params)
+        if not (lags > 0).all():
+            raise ValueError("params: a delay is not above zero with these values.")
+        self.lags = np.broadcast_to(lags.reshape(len(lags), -1), (len(lags), x.shape[1]))
+        self.states = [delay.state for delay in system.delays]
+        self.now = 0.0
+        self.knots = np.array([-2 * self.lags.max(), 0.0])
+        self.cubics = np.zeros((2, 4, *self.lags.shape))
+        self.cubics[0, 0] = x[self.states]
+        self.count = 1
+
+    def at(self, ahead: float, paths: np.ndarray) -> np.ndarray:
+        times = self.now + ahead - self.lags[:, paths]
+        k = np.searchsorted(self.knots[1 : self.count], times)
+        s = (times - self.knots[k]) / (self.knots[k + 1] - self.knots[k])
+        c = self.cubics[k, :, np.arange(len(k))[:, None], paths]
+        return c[..., 0] + s * (c[..., 1] + s * (c[..., 2] + s * c[..., 3]))
+
+    def add(self, h: float, paths: np.ndarray, *ends: np.ndarray) -> None:
+        """`ends` are the state, its change over the step, and h x' at the start and the end."""
+        if self.count + 1 == len(self.knots):
+            stale = np.searchsorted(self.knots[1 : self.count], self.now - self.lags.max())
+            self.count -= int(stale)
+            self.knots = np.resize(self.knots[stale:], 2 * self.count + 2)
+            self.cubics = np.resize(self.cubics[stale:], (len(self.knots), *self.cubics.shape[1:]))
+        x, change, first, last = (end[self.states] for end in ends)
+        cubic = [x, first, 3 * change - 2 * first - last, first + last - 2 * change]
+        self.cubics[self.count][..., paths] = cubic
+        self.now += h
+        self.count += 1
+        self.knots[self.count] = self.now
+
+
+class Paths:
+    """Moves B paths over one interval after another. Arrays hold a column for each path."""
+
+    def __init__(
+        self, system: System, x: np.ndarray, params: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self.flow, self.n, self.rng = Flow(system), system.n, rng
+        self.history = History(system, x, params) if system.delays else None
+        self.range = np.zeros((self.flow.size, x.shape[1]))  # the farthest moved in an interval
+        self.slack = np.full(x.shape[1], OF_RANGE[0])
+        self.step = np.full(x.shape[1], np.inf)
+
+    def advance(self, x: np.ndarray, start: float, span: float, held: np.ndarray) -> np.ndarray:
+        """The states after `span`, and below them the sensors' integrals; NaN for a lost path.
+
+        `held` has the parameters, the dynamics' inputs and the sensors' inputs.
+        """
+        out = np.full(self.range.shape, np.nan)
+        paths = np.flatnonzero(np.isfinite(x).all(axis=0))
+        origin = np.zeros((self.flow.size, len(paths)))
+        origin[: self.n] = x[:, paths]
+        x, held = origin, held[:, paths]
+        reach, slack, step = self.range[:, paths], self.slack[paths], self.step[paths]
+        tree = BrownianTree(self.rng, self.flow.noises, self._level(span, step))
+        steps, allowed, half = 0, MOST_STEPS, len(paths) // 2
+        while len(paths):
+            h = np.ldexp(span, -tree.level)
+            now = start + tree.tick * (span / TICKS)
+            change, slopes, spread = self._try(x, now, h, span, held, tree.terms, paths)
+            error = np.abs(RK45.E @ slopes.reshape(len(NODES), -1)).reshape(x.shape)
+            new = x + change
+            far = np.maximum(reach, np.abs(new - origin))
+            size = np.maximum(np.abs(x), np.abs(new))
+            tolerance = OF_NOISE * spread + OF_SIZE * np.minimum(far, size)
+            tolerance += slack * far + np.spacing(size)
+            # A state that has never moved has no scale yet: a tiny first step gives it one.
+            if tree.level.max() > DEPTH // 2:
+                error[(reach == 0) & (tree.level > DEPTH // 2) & np.isfinite(error)] = 0
+            ratios = error / tolerance
+            ratio = np.fmin(ratios.max(axis=0), 1e10)
+            rough = (spread == 0) & (ratios > 0.01) & (error > 1e-4 * np.abs(change))
+            slack = np.clip(slack * np.where(rough.any(axis=0), 1.2, 0.95), *OF_RANGE)
+            lost = (ratio > 1) & (tree.level >= DEPTH) | (steps > allowed)
+            if self.history:  # shared knots need shared steps
+                ratio[:] = ratio.max(where=~lost, initial=0)
+                if ratio[0] <= 1:
+                    self.history.add(h[0], paths, x, change, slopes[0], slopes[-1])
+            moved = (ratio <= 1) & ~lost
+            x, reach = np.where(moved, new, x), np.where(moved, far, reach)
+            step = h * np.clip(0.99 * ratio**-0.2, 0.1, 8)
+            tree.advance(moved)
+            steps += 1
+            arrived = tree.tick == TICKS
+            if (over := arrived | lost).any():
+                done = paths[arrived]
+                out[:, done], self.range[:, done] = x[:, arrived], reach[:, arrived]
+                self.slack[done], self.step[done] = slack[arrived], step[arrived]
+                if over.all():
+                    break
+                rest = np.flatnonzero(~over)
+                paths, x, origin, held, reach, slack, step = (
+                    array[..., rest] for array in (paths, x, origin, held, reach, slack, step)
+                )
+                tree.keep(rest)
+                if len(paths) <= half:
+                    allowed = min(allowed, STRAGGLER[0] + STRAGGLER[1] * steps)
+            tree.refine(self._level(span, step))
+        return out
+
+    def _level(self, span: float, step: np.ndarray) -> np.ndarray:
+        # Each step leaves out a fifth of the variance of the areas between different noises.
+        longest = span if self.flow.commutes else span / 16
+        if self.history:
+            longest = min(longest, self.history.lags.min() / 2)
+        halvings = np.ceil(math.log2(span) - np.log2(np.minimum(step, longest)) - 1e-9)
+        return np.minimum(halvings, DEPTH).astype(np.int64)
+
+    def _try(
+        self,
+        x: np.ndarray,
+        now: np.ndarray,
+        h: np.ndarray,
+        span: float,
+        held: np.ndarray,
+        terms: np.ndarray,
+        paths: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One step's change, h x' at each stage, and the spread that noise causes over it."""
+        noise = NOISE_AT_NODES @ terms.transpose(1, 2, 0) / np.sqrt(h)
+        slopes = np.empty((len(NODES), *x.shape))
+        flat = slopes.reshape(len(NODES), -1)
+        for i, node in enumerate(NODES):
+            change = (WEIGHTS[i] @ flat[:i]).reshape(x.shape)
+            past = self.history.at(node * h[0], paths) if self.history else ()
+            point = (*(x + change)[: self.n], *past, now + node * h, *held)
+            np.multiply(self.flow.rate(*point, *noise[:, i]), h, out=slopes[i])
+            if i == 0:
+                effects = self.flow.noise_effects(*point, h, np.minimum(4 * h, span))
+        effects[~np.isfinite(effects)] = 0  # derivatives can be infinite where the model is not
+        return change + effects[: len(x)], slopes, np.sqrt(np.abs(effects[len(x) :]))
