@@ -8,9 +8,11 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 from nlfgen._resources import TEMPLATES
 from nlfgen.codegen.dialect import Dialect
+from nlfgen.codegen.mathtext import Notation
 from nlfgen.codegen.templating import render
 
 _LIBM = (
@@ -20,9 +22,11 @@ _LIBM = (
 )
 FUNCTIONS = ("sincos", *_LIBM, "wrap", "mantissa", "exponent", "stumpff", "phi")
 
+# The largest k of stumpff(k, z) and phi(k, z). Beyond it float32 runs out of exponents.
+MAX_SERIES_ORDER = 28
+
 # Each part may use what the parts before it define.
-_PARTS = ("bits", "libm", "draft", "series")
-_NEAR = ("sincos", "wrap", "exp", "log", "atan2", "atan", "tanh")
+_PARTS = ("basics", "reduction", "sincos", "wrap", "atan", "exp", "log", "special", "series")
 
 _COMMENT_OR_STRING = re.compile(r'/\*.*?\*/|//[^\n]*|"(?:\\.|[^"\\\n])*"', re.DOTALL)
 # The names that the library defines. A member of a struct is not one, whatever it is called.
@@ -30,7 +34,7 @@ _NAME = re.compile(r"(?<!\.)(?<!->)\b(?:(?:real|near)_[a-z0-9_]+|sincos_pair)\b"
 
 RESERVED = frozenset(
     {"real", "scalar", "mask", "LANES", "splat", "choose", "choose_mask", "any_lane"}
-    | {f"real_{function}" for function in FUNCTIONS}
+    | {form.format(name) for name in FUNCTIONS for form in ("real_{}", "near_{}", "real_{}_far")}
     | {
         name
         for path in (TEMPLATES / "math").glob("*.j2")
@@ -61,14 +65,15 @@ def c_name(function: str, dialect: Dialect) -> str:
 
 def near_name(function: str, dialect: Dialect) -> str | None:
     """A variant without branches or calls, which a compiler can vectorise inside a loop."""
-    if dialect.lanes or function not in _NEAR:
-        return None
     name = f"near_{function}"
-    return name if name in _library(dialect) else c_name(function, dialect)
+    return name if not dialect.lanes and name in _library(dialect) else None
 
 
 def near_limit(function: str, dialect: Dialect) -> float:
     """The largest magnitude of the first argument for which `near_name`'s function is right."""
+    if function in ("sincos", "wrap"):
+        # The number of quarter turns must fit the spare bits in reduction.c.j2.
+        return 6000.0 if dialect.single else 1e5
     return math.inf
 
 
@@ -87,27 +92,24 @@ def _names(source: str) -> frozenset[str]:
     return frozenset(_NAME.findall(_COMMENT_OR_STRING.sub(" ", source)))
 
 
-def _render(part: str, dialect: Dialect) -> str:
-    return render(
-        f"math/{part}.c.j2",
-        single=dialect.single,
-        lanes=dialect.lanes,
-        scalar=dialect.scalar,
-        f="f" * dialect.single,
-        c=dialect.literal,
-        dialect=dialect,
-        math=math,
-        libm=_LIBM,
-    )
+def _render(part: str, dialect: Dialect, **context: Any) -> str:
+    return render(f"math/{part}.c.j2", **Notation(dialect).context(), **context)
 
 
 @cache
 def _library(dialect: Dialect) -> dict[str, _Definition]:
     """Every definition by name. In a template, an empty line before column 0 starts a new one."""
     library: dict[str, _Definition] = {}
-    for part in _PARTS:
-        for text in re.split(r"\n\n+(?=\S)", _render(part, dialect).strip()):
+
+    def define(part: str, **context: Any) -> None:
+        for text in re.split(r"\n\n+(?=\S)", _render(part, dialect, **context).strip()):
             names = _names(text)
-            (defined,) = names - library.keys()
-            library[defined] = _Definition(text + "\n", names)
+            for defined in names - library.keys():
+                library[defined] = _Definition(text + "\n", names)
+
+    limit = dialect.literal(near_limit("sincos", dialect))
+    for part in _PARTS:
+        define(part, angle_limit=limit, max_order=MAX_SERIES_ORDER)
+    if dialect.lanes:
+        define("by_lane", functions=[name for name in _LIBM if f"real_{name}" not in library])
     return library
