@@ -31,6 +31,7 @@ _PARTS = ("basics", "reduction", "sincos", "wrap", "atan", "exp", "log", "specia
 _COMMENT_OR_STRING = re.compile(r'/\*.*?\*/|//[^\n]*|"(?:\\.|[^"\\\n])*"', re.DOTALL)
 # The names that the library defines. A member of a struct is not one, whatever it is called.
 _NAME = re.compile(r"(?<!\.)(?<!->)\b(?:(?:real|near)_[a-z0-9_]+|sincos_pair)\b")
+_MEMBER = re.compile(r"\b(?:real|near)_\w+;")
 
 RESERVED = frozenset(
     {"real", "scalar", "mask", "LANES", "splat", "choose", "choose_mask", "any_lane"}
@@ -79,7 +80,7 @@ def near_limit(function: str, dialect: Dialect) -> float:
 
 def support(source: str, dialect: Dialect) -> str:
     """The definitions that `source` uses, directly or not, each before its first use."""
-    wanted = set(_names(source))
+    wanted = set(_names(_MEMBER.sub(" ", source)))
     chosen = []
     for name, definition in reversed(_library(dialect).items()):
         if name in wanted:

@@ -112,7 +112,9 @@ class Notation:
             if order > 1:
                 lines.append(f"const real {x}{order} = {power} * {power};")
                 power = f"{x}{order}"
-            pairs = [f"({a} + {power} * {b})" for a, b in zip(terms[::2], terms[1::2], strict=False)]
+            pairs = [
+                f"({a} + {power} * {b})" for a, b in zip(terms[::2], terms[1::2], strict=False)
+            ]
             terms = pairs + terms[2 * len(pairs) :]
             order *= 2
         lines.append(_fill(f"const real {name} = {terms[0][1:-1]};".replace(" * ", "\0")))
