@@ -2,64 +2,253 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import reduce
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 
 import sympy as sp
 
+from nlfgen.codegen import mathlib
+from nlfgen.codegen.arithmetic import Arithmetic, Factors
+from nlfgen.codegen.formulas import FORMULAS
 from nlfgen.codegen.graph import Graph, Node
+from nlfgen.runtime.errors import ModelError
+from nlfgen.symbolic.elementary import LIBM
+from nlfgen.symbolic.guards import gate_of, has_partial, is_nonnegative, is_partial, is_positive
+from nlfgen.symbolic.special import Guard, Near, Phi, Stumpff
+from nlfgen.symbolic.trees import power_of, symbols_in
 
-_NAMES = {"Abs": "fabs", "ceiling": "ceil", "gamma": "tgamma", "loggamma": "lgamma"}
+# These show the last bit of their arguments, so x/q must not become x·(1/q) there.
+_STEPPED = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside)
+# A part that recurs under more guards than this is computed once for all, without any.
+_MOST_GUARDS = 3
 
 
 class Lowering:
-    """Turns expressions into nodes, given a node for each symbol."""
+    """Turns expressions into nodes, given a node for each symbol.
+
+    C may compute both sides of a choice. So that the side not taken raises no floating-point
+    exception, whatever is undefined somewhere is given a harmless operand there.
+    """
 
     def __init__(self, graph: Graph, bindings: Mapping[sp.Symbol, Node]) -> None:
         self.graph = graph
-        self._known: dict[sp.Basic, Node] = dict(bindings)
+        self._arithmetic = Arithmetic(graph)
+        self._always = graph.truth(True)
+        self._nan = graph.node(math.nan)
+        self._guards = [self._always]  # when each enclosing branch is taken, innermost last
+        self._known: dict[Hashable, dict[Node, Node]] = {
+            symbol: {self._always: node} for symbol, node in bindings.items()
+        }
 
     def __call__(self, expr: sp.Basic) -> Node:
         expr = sp.sympify(expr)
-        if expr not in self._known:
-            self._known[expr] = self._lower(expr)
-        return self._known[expr]
+        return self._once(expr, lambda: self._lower(expr), guarded=has_partial(expr))
+
+    # Guards
+
+    def _find(self, key: Hashable) -> Node | None:
+        versions = self._known.get(key, {})
+        return next((versions[guard] for guard in self._guards if guard in versions), None)
+
+    def _once(self, key: Hashable, make: Callable[[], Node], guarded: bool) -> Node:
+        node = self._find(key)
+        if node is None:
+            versions, enclosing = self._known.setdefault(key, {}), self._guards
+            if not guarded or len(versions) >= _MOST_GUARDS:
+                self._guards = [self._always]
+            node = versions[self._guards[-1]] = make()
+            self._guards = enclosing
+        return node
+
+    @contextmanager
+    def _where(self, condition: Node) -> Iterator[None]:
+        self._guards.append(self._guards[-1] & condition)
+        yield
+        self._guards.pop()
+
+    def _safe(self, operand: Node, harmless: float = 1) -> Node:
+        if operand.is_constant:
+            return operand
+        return self.graph.select(self._guards[-1], operand, harmless)
+
+    # Operations
 
     def _lower(self, expr: sp.Basic) -> Node:
-        g = self.graph
         if expr in (sp.true, sp.false):
-            return g.truth(bool(expr))
-        if expr.is_Number or expr.is_NumberSymbol:
-            return g.node(float(expr))
-        if isinstance(expr, sp.Piecewise):
-            result = self(expr.args[-1][0])
-            for value, condition in reversed(expr.args[:-1]):
-                result = g.select(self(condition), self(value), result)
-            return result
-        a = [self(arg) for arg in expr.args]
-        name = type(expr).__name__
+            return self.graph.truth(bool(expr))
+        if not symbols_in(expr):
+            return self.graph.node(float(expr if expr.is_Number else expr.evalf(20)))
+        if expr.is_Symbol:
+            raise KeyError(f"No value was given for the symbol {expr}.")
         if expr.is_Add:
-            return g.total(a)
-        if expr.is_Mul:
-            return reduce(g.multiply, a)
-        if expr.is_Pow:
-            if expr.exp.is_Integer:
-                return a[0] ** int(expr.exp)
-            if (2 * expr.exp).is_Integer:
-                return g.call("sqrt", a[0]) ** int(2 * expr.exp)
-            return g.call("pow", *a)
+            return self._arithmetic.total([self._term(term) for term in expr.args])
+        if expr.is_Mul and (gate := gate_of(expr)) is not None:
+            return self._unless_zero(gate, lambda: self._arithmetic.product(self._factors(expr)))
+        if expr.is_Mul or _is_algebraic(expr):
+            return self._arithmetic.product(self._factors(expr))
+        if isinstance(expr, Guard):
+            return self._guard(*expr.args)
+        if isinstance(expr, Near):
+            return self._near(*expr.args)
+        if isinstance(expr, sp.Piecewise):
+            return self._piecewise(expr)
+        if isinstance(expr, sp.Expr):
+            return self._function(expr)
+        return self._condition(expr)
+
+    def _function(self, expr: sp.Expr) -> Node:
+        kind = type(expr)
+        args = [self._exactly(arg) if kind in _STEPPED else self(arg) for arg in expr.args]
+        if is_partial(expr):
+            limited = 0 if expr.is_Pow else -1
+            args[limited] = self._safe(args[limited], 0 if kind is sp.atanh else 1)
+        if kind in FORMULAS:
+            return FORMULAS[kind](*args)
+        if kind is sp.tan:
+            return self._arithmetic.product(self._factors(expr))
+        if kind in (Stumpff, Phi):
+            if expr.args[0] > mathlib.MAX_SERIES_ORDER:
+                raise ModelError("order: too high for a model with a removable singularity.")
+            return self.graph.call(kind.__name__.lower(), *args)
+        if kind not in LIBM and not expr.is_Pow:
+            raise ModelError(f"{kind.__name__} has no form in C.")
+        return self.graph.call("pow" if expr.is_Pow else LIBM[kind], *args)
+
+    def _term(self, expr: sp.Expr) -> Factors:
+        whole = self._find(expr) is not None or (expr.is_Mul and gate_of(expr) is not None)
+        return Factors([self(expr)]) if whole and expr.is_Mul else self._factors(expr)
+
+    def _factors(self, expr: sp.Expr) -> Factors:
+        factors = Factors()
+        for factor in sp.Mul.make_args(expr):
+            if not symbols_in(factor) or not (_is_algebraic(factor) or type(factor) is sp.tan):
+                factors[self(factor)] += 1
+                continue
+            base, exponent = power_of(factor)
+            if type(base) is sp.tan and exponent.is_Integer:
+                factors[self._tangent(self(base.args[0]), exponent < 0)] += abs(int(exponent))
+            elif exponent.is_Integer:
+                factors[self._inverse(base) if exponent < 0 else self(base)] += abs(int(exponent))
+            elif exponent < 0:
+                root = self._root(base)
+                factors[self._reciprocal(root, not is_positive(base))] += int(-2 * exponent)
+            else:
+                factors += {self._root(base): 1, self(base): int(exponent)}
+        return factors
+
+    def _tangent(self, angle: Node, inverted: bool) -> Node:
+        """From the sine and cosine, which are usually wanted too, and come as a pair."""
+        above, below = (self.graph.call(name, angle) for name in ("sin", "cos"))
+        above, below = (below, above) if inverted else (above, below)
+        return self._arithmetic.product(Factors([above, self._reciprocal(below, inverted)]))
+
+    def _root(self, base: sp.Expr) -> Node:
+        def make() -> Node:
+            return self.graph.call("sqrt", self._safe(operand))
+
+        operand = self(base)
+        return self._once(("root", operand), make, guarded=not is_nonnegative(base))
+
+    def _inverse(self, base: sp.Expr) -> Node:
+        root = self._find(("root", self(base))) if is_nonnegative(base) else None
+        if root is not None and (inverse_root := self._find(("reciprocal", root))) is not None:
+            return inverse_root**2
+        return self._reciprocal(self(base), not is_positive(base))
+
+    def _reciprocal(self, node: Node, guarded: bool) -> Node:
+        return self._once(("reciprocal", node), lambda: 1 / self._safe(node), guarded)
+
+    def _exactly(self, expr: sp.Expr) -> Node:
+        """The expression with true divisions."""
+        terms = [(term, _denominator(term)) for term in sp.Add.make_args(expr)]
+        if all(below == 1 for _, below in terms):
+            return self(expr)
+        return self.graph.total(
+            self(sp.Mul(term, below)) / self._safe(self(below)) for term, below in terms
+        )
+
+    # Choices
+
+    def _guard(self, test: sp.Expr, value: sp.Expr) -> Node:
+        base, exponent = power_of(value)
+        if base == test and exponent == -sp.S.Half:
+            # The slope of a norm. Dividing by ∞ gives its zero with one choice instead of two.
+            root = self._root(base)
+            if self._find(("reciprocal", root)) is None:
+                return 1 / self.graph.select(self(test).equals(0), math.inf, root)
+        return self._unless_zero(test, lambda: self(value))
+
+    def _unless_zero(self, test: sp.Expr, make: Callable[[], Node]) -> Node:
+        on = self._is_nonzero(self(test))
+        with self._where(on):
+            return self.graph.select(on, make(), 0)
+
+    def _is_nonzero(self, node: Node) -> Node:
+        if node.op == "select" and any(arg.is_constant for arg in node.args[1:]):
+            condition, then, otherwise = node.args
+            first, second = self._is_nonzero(then), self._is_nonzero(otherwise)
+            if first.is_constant:
+                return condition | second if first.detail else ~condition & second
+            return ~condition | first if second.detail else condition & first
+        return ~node.equals(0)
+
+    def _near(self, size: sp.Expr, near: sp.Expr, far: sp.Expr) -> Node:
+        inside = abs(self(size)) < 1
+        with self._where(inside):
+            first = self(near)
+        with self._where(~inside):
+            return self.graph.select(inside, first, self(far))
+
+    def _piecewise(self, expr: sp.Piecewise) -> Node:
+        reached, taken = self._always, []
+        for value, condition in expr.args:
+            with self._where(reached):
+                holds, decided = self(condition), self._is_decided(condition)
+                with self._where(holds):
+                    taken.append((holds, decided, self(value)))
+            reached &= ~holds
+        result, known = self._nan, self._always
+        for holds, decided, node in reversed(taken):
+            result = self.graph.select(holds, node, result)
+            known = decided if known is decided else decided & (holds | known)
+        return self.graph.select(known, result, self._nan)
+
+    def _condition(self, expr: sp.Basic) -> Node:
         if expr.is_Relational:
-            if expr.rel_op in (">", ">="):
-                return g.compare(expr.rel_op.replace(">", "<"), a[1], a[0])
-            return g.compare(expr.rel_op, *a)
-        if name in ("And", "Or", "Not"):
-            return g.all(a) if name == "And" else g.any(a) if name == "Or" else ~a[0]
-        if name in ("Min", "Max"):
-            return reduce(g.minimum if name == "Min" else g.maximum, a)
-        if name == "sign":
-            return g.select(a[0] > 0, 1, g.select(a[0] < 0, -1, a[0]))
-        if name == "Heaviside":
-            return g.select(a[0] > 0, 1, g.select(a[0] < 0, 0, a[0] + a[1]))
-        if name == "Mod":
-            return a[0] - a[1] * g.call("floor", a[0] / a[1])
-        return g.call(_NAMES.get(name, name.lower()), *a)
+            left, right = map(self._exactly, expr.args)
+            if expr.rel_op[0] == ">":
+                left, right = right, left
+            return self.graph.compare(expr.rel_op.replace(">", "<"), left, right)
+        args = list(map(self, expr.args))
+        if isinstance(expr, sp.Not):
+            return ~args[0]
+        return self.graph.all(args) if isinstance(expr, sp.And) else self.graph.any(args)
+
+    def _is_decided(self, condition: sp.Basic) -> Node:
+        """False where the outcome rests on a comparison with NaN."""
+        if condition.is_Relational:
+            return self.graph.all(self.graph.is_number(self._exactly(x)) for x in condition.args)
+        decided = [self._is_decided(arg) for arg in condition.args]
+        if len(set(decided)) < 2:
+            return self.graph.all(decided)
+        holds = [
+            self(arg) if isinstance(condition, sp.Or) else ~self(arg) for arg in condition.args
+        ]
+        settled = self.graph.any(a & b for a, b in zip(decided, holds, strict=True))
+        return self.graph.all(decided) | settled
+
+
+def _is_algebraic(expr: sp.Basic) -> bool:
+    """Whether this is a power that multiplications, a root and a division can make."""
+    return bool(expr.is_Pow and expr.exp.is_Rational and expr.exp.q <= 2)
+
+
+def _denominator(term: sp.Expr) -> sp.Expr:
+    if not symbols_in(term) or (term.is_Mul and gate_of(term) is not None):
+        return sp.S.One
+    factors = sp.Mul.make_args(term)
+    divisors = [f.base for f in factors if f.is_Pow and f.exp == -1]
+    if divisors:
+        return sp.Mul(*divisors)
+    return sp.Mul(*(f.q for f in factors if f.is_Rational and f.q < 2**24))

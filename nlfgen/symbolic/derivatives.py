@@ -1,13 +1,18 @@
-"""Derivatives of prepared expressions, taken branch by branch."""
+"""Derivatives of prepared expressions, taken branch by branch and free of 0·∞."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import lru_cache
 
 import sympy as sp
 
-from nlfgen.symbolic.trees import branches, symbols_in
+from nlfgen.symbolic.guards import is_positive, may_overflow, rests_at_zero
+from nlfgen.symbolic.special import Guard, Logistic, Near, Peak, Softplus
+from nlfgen.symbolic.trees import branches, is_divisor, parts, remembered, symbols_in
+
+_FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside, Peak)
+# Far out, their slopes fall faster than any power of the argument.
+_SATURATING = (sp.exp, sp.tanh, sp.sech, sp.erf, sp.erfc, Logistic, Softplus)
 
 
 def jacobian(exprs: Iterable[sp.Expr], symbols: Iterable[sp.Symbol]) -> sp.ImmutableMatrix:
@@ -18,35 +23,88 @@ def jacobian(exprs: Iterable[sp.Expr], symbols: Iterable[sp.Symbol]) -> sp.Immut
 
 
 def derivative(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """The slope of the branch that holds. A step has slope 0, and so has a norm at its tip."""
     return _slope(sp.sympify(expr), symbol)
 
 
-@lru_cache(maxsize=1 << 16)
+@remembered
 def _slope(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
     args = expr.args
-    if x not in symbols_in(expr) or isinstance(expr, (sp.sign, sp.floor, sp.ceiling, sp.Heaviside)):
+    if x not in symbols_in(expr) or isinstance(expr, _FLAT):
         return sp.S.Zero
     if expr.is_Symbol:
         return sp.S.One
     if isinstance(expr, sp.Piecewise):
-        return branches((_slope(value, x), condition) for value, condition in args)
-    d = [_slope(arg, x) for arg in args]
-    if expr.is_Add:
-        return sp.Add(*d)
-    if expr.is_Mul:
-        return sp.Add(*(sp.Mul(*args[:i], s, *args[i + 1 :]) for i, s in enumerate(d) if s != 0))
-    if expr.is_Pow:
-        base, power = args
-        return power * base ** (power - 1) * d[0] + (d[1] and expr * sp.log(base) * d[1])
-    if isinstance(expr, sp.Abs):
-        return sp.sign(args[0]) * d[0]
-    if isinstance(expr, sp.Mod):
-        return d[0] - sp.floor(args[0] / args[1]) * d[1]
+        return branches([(_slope(value, x), condition) for value, condition in args])
+    if isinstance(expr, (Guard, Near)):
+        return expr.func(args[0], *[_slope(form, x) for form in args[1:]])
     if isinstance(expr, (sp.Min, sp.Max)):
-        return branches(
-            [
-                *((s, sp.Eq(a, expr, evaluate=False)) for a, s in zip(args[:-1], d, strict=False)),
-                (d[-1], sp.true),
-            ]
-        )
-    return sp.Add(*(expr.fdiff(i + 1) * s for i, s in enumerate(d) if s != 0))
+        return branches([(_slope(value, x), condition) for value, condition in _contest(expr)])
+    terms = []
+    for i, arg in enumerate(args):
+        inner = _slope(arg, x)
+        if inner is sp.S.Zero:
+            continue
+        if expr.is_Add:
+            terms.append(inner)
+        elif expr.is_Mul:
+            terms.append(sp.Mul(*args[:i], inner, *args[i + 1 :]))
+        else:
+            terms.append(_chain(expr, _partial(expr, i), inner, x))
+    return sp.Add(*terms)
+
+
+def _chain(expr: sp.Expr, outer: sp.Expr, inner: sp.Expr, x: sp.Symbol) -> sp.Expr:
+    """outer·inner, except that an outer slope that has underflowed beats an infinite inner one."""
+    if isinstance(expr, _SATURATING) and (may_overflow(inner) or _has_pole(inner, x)):
+        return Guard(expr if isinstance(expr, sp.sech) else outer, outer * inner)
+    if may_overflow(inner):
+        if isinstance(expr, sp.atan):
+            return Guard(outer, outer * inner)
+        if is_divisor(expr) and expr.exp.is_Number:
+            return Guard(expr.base ** (expr.exp - 1), outer * inner)
+    return outer * inner
+
+
+def _has_pole(expr: sp.Expr, x: sp.Symbol) -> bool:
+    factors = parts(expr, skip=lambda part: not (part.is_Add or part.is_Mul))
+    return any(is_divisor(f) and x in symbols_in(f.base) for f in factors)
+
+
+@remembered
+def _partial(expr: sp.Expr, i: int) -> sp.Expr:
+    """The slope of a function along its argument i."""
+    u = expr.args[0]
+    if expr.is_Pow:
+        if i == 0:
+            return _power_slope(*expr.args)
+        return expr * sp.log(u) if is_positive(u) else Guard(u, expr * sp.log(u))
+    if isinstance(expr, sp.Abs):
+        return sp.sign(u, evaluate=False)
+    if isinstance(expr, sp.Mod):
+        return -sp.floor(u / expr.args[1], evaluate=False) if i else sp.S.One
+    return expr.fdiff(i + 1)
+
+
+def _power_slope(base: sp.Expr, p: sp.Expr) -> sp.Expr:
+    lowered = base ** (p - 1)
+    if is_positive(base) or (p.is_number and not 0 < p < 1):
+        return p * lowered
+    if rests_at_zero(base):
+        return p * Guard(base, lowered)
+    if p.is_number:
+        return p * lowered
+    # x⁰ is flat even at x = 0.
+    return Guard(sp.Abs(p, evaluate=False) + sp.Abs(base, evaluate=False), p * lowered)
+
+
+@remembered
+def _contest(extreme: sp.Expr) -> list[tuple[sp.Expr, sp.Basic]]:
+    """Min or Max as branches. A tie goes to the argument with fewest symbols: the flat side."""
+    *rivals, last = sorted(extreme.args, key=lambda arg: -len(symbols_in(arg)))
+    beats = sp.Gt if isinstance(extreme, sp.Max) else sp.Lt
+    pairs = []
+    for i, rival in enumerate(rivals, start=1):
+        rest = extreme.func(*rivals[i:], last, evaluate=False) if rivals[i:] else last
+        pairs.append((rival, beats(rival, rest, evaluate=False)))
+    return [*pairs, (last, sp.true)]

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import sympy as sp
 
-from nlfgen.symbolic.special import Stumpff
-from nlfgen.symbolic.trees import transform
-
-_RULES = {
-    sp.sec: lambda x: 1 / sp.cos(x),
-    sp.csc: lambda x: 1 / sp.sin(x),
-    sp.cot: lambda x: sp.cos(x) / sp.sin(x),
-    sp.sinc: lambda x: Stumpff(1, x**2),
-}
+from nlfgen.symbolic.elementary import elementary, is_core
+from nlfgen.symbolic.overflow import mend_overflow
+from nlfgen.symbolic.singularities import mend_singularities
+from nlfgen.symbolic.trees import parts, remembered
 
 
 def prepare(expr: sp.Expr) -> sp.Expr:
-    """An expression of equal value that is safe to evaluate and to differentiate."""
-    return transform(sp.sympify(expr), lambda e: _RULES[e.func](*e.args) if e.func in _RULES else e)
+    """An expression of equal value that is safe to evaluate and to differentiate.
+
+    Whatever needs no mending keeps its structure. So does whatever `check_supported` will refuse.
+    """
+    return _prepare(sp.sympify(expr))
+
+
+@remembered
+def _prepare(expr: sp.Expr) -> sp.Expr:
+    expr = elementary(expr)
+    if not all(map(is_core, parts(expr, skip=lambda part: not is_core(part)))):
+        return expr
+    return mend_overflow(mend_singularities(expr))

@@ -1,4 +1,4 @@
-"""The functions that preparing and differentiating introduce. Each is closed under d/dx."""
+"""The functions that preparing and differentiating bring in. Their derivatives need no others."""
 
 from __future__ import annotations
 
@@ -17,9 +17,6 @@ class RealFunction(sp.Function):
     def exact(*args: Any) -> Any:
         raise NotImplementedError
 
-    def _eval_mpmath(self) -> tuple[Any, tuple[sp.Expr, ...]]:
-        return self.exact, self.args
-
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
         if not all(arg.is_number for arg in self.args):
             return None
@@ -28,14 +25,26 @@ class RealFunction(sp.Function):
         return sp.Expr._from_mpmath(mpmath.mpmathify(value), prec)
 
 
-class Stumpff(RealFunction):
-    """C_k(z) = Σ (−z)ʲ/(2j+k)!, so that cos x = C_0(x²) and sin x = x C_1(x²)."""
+class _Remainder(RealFunction):
+    """What is left of a power series after its terms below degree k, scaled to start at 1/k!."""
 
     nargs = 2
+    letter: str
 
     @classmethod
     def eval(cls, k: sp.Integer, z: sp.Expr) -> sp.Expr | None:
         return 1 / sp.factorial(k) if z.is_Number and z.is_zero else None
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        k, z = map(printer._print, self.args)
+        power = f"^{{{exp}}}" if exp else ""
+        return rf"{self.letter}_{{{k}}}{power}\left({z}\right)"
+
+
+class Stumpff(_Remainder):
+    """C_k(z) = Σ (−z)ʲ/(2j+k)!, so that cos x = C_0(x²) and sin x = x C_1(x²)."""
+
+    letter = "C"
 
     def fdiff(self, argindex: int = 2) -> sp.Expr:
         k, z = self.args
@@ -45,18 +54,11 @@ class Stumpff(RealFunction):
     def exact(k: Any, z: Any) -> Any:
         return mpmath.hyp1f2(1, (k + 1) / 2, (k + 2) / 2, -z / 4) / mpmath.factorial(k)
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        return _indexed("C", self, printer, exp)
 
+class Phi(_Remainder):
+    """φ_k(z) = Σ zʲ/(j+k)!, so that eᶻ = 1 + z φ_1(z)."""
 
-class Phi(RealFunction):
-    """φ_k(z) = Σ zʲ/(j+k)!, so that eᶻ = φ_0(z) = 1 + z φ_1(z)."""
-
-    nargs = 2
-
-    @classmethod
-    def eval(cls, k: sp.Integer, z: sp.Expr) -> sp.Expr | None:
-        return 1 / sp.factorial(k) if z.is_Number and z.is_zero else None
+    letter = r"\varphi"
 
     def fdiff(self, argindex: int = 2) -> sp.Expr:
         k, z = self.args
@@ -66,11 +68,101 @@ class Phi(RealFunction):
     def exact(k: Any, z: Any) -> Any:
         return mpmath.hyp1f1(1, k + 1, z) / mpmath.factorial(k)
 
+
+class Logistic(RealFunction):
+    """1/(1 + e⁻ˣ)."""
+
+    nargs = 1
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self * Logistic(-self.args[0])
+
+    @staticmethod
+    def exact(x: Any) -> Any:
+        return 1 / (1 + mpmath.exp(-x))
+
+
+class Softplus(RealFunction):
+    """log(1 + eˣ)."""
+
+    nargs = 1
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Logistic(self.args[0])
+
+    @staticmethod
+    def exact(x: Any) -> Any:
+        return mpmath.log1p(mpmath.exp(x))
+
+
+class Held(RealFunction):
+    """x itself, where SymPy must not take it apart: (a/b)⁸ is safe where a⁸/b⁸ overflows."""
+
+    nargs = 1
+
+    @classmethod
+    def eval(cls, x: sp.Expr) -> sp.Expr | None:
+        return x if x.is_Atom or isinstance(x, Held) else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+    @staticmethod
+    def exact(x: Any) -> Any:
+        return x
+
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        return _indexed(r"\varphi", self, printer, exp)
+        return rf"\left({printer._print(self.args[0])}\right)" + (f"^{{{exp}}}" if exp else "")
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"({printer._print(self.args[0])})"
 
 
-def _indexed(letter: str, function: sp.Function, printer: Any, exp: str | None) -> str:
-    k, z = map(printer._print, function.args)
-    power = f"^{{{exp}}}" if exp else ""
-    return rf"{letter}_{{{k}}}{power}\left({z}\right)"
+class Peak(RealFunction):
+    """The largest argument, as a scale that cancels out, and so has no slope of its own."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+    @staticmethod
+    def exact(*args: Any) -> Any:
+        return max(args)
+
+
+class Guard(RealFunction):
+    """Guard(test, value) is 0 where the test is 0, even if the value is not finite there."""
+
+    nargs = 2
+
+    @classmethod
+    def eval(cls, test: sp.Expr, value: sp.Expr) -> sp.Expr | None:
+        if test.is_Number:
+            return sp.S.Zero if test.is_zero else value
+        return value if value is sp.S.Zero else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return Guard(self.args[0], self.args[1].diff(symbol))
+
+    @staticmethod
+    def exact(test: Any, value: Any) -> Any:
+        return value if test else 0
+
+
+class Near(RealFunction):
+    """Near(size, near, far) is one smooth function in two forms. `near` serves for |size| < 1."""
+
+    nargs = 3
+
+    @classmethod
+    def eval(cls, size: sp.Expr, near: sp.Expr, far: sp.Expr) -> sp.Expr | None:
+        if size.is_Number and size is not sp.nan:
+            return near if abs(size) < 1 else far
+        return near if near == far else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        size, near, far = self.args
+        return Near(size, near.diff(symbol), far.diff(symbol))
+
+    @staticmethod
+    def exact(size: Any, near: Any, far: Any) -> Any:
+        return near if abs(size) < 1 else far
