@@ -127,7 +127,7 @@ def array(kind: str, name: str, literals: list[str]) -> str:
 
 
 def _fill(statement: str) -> str:
-    return "\n        ".join(textwrap.wrap(statement, 80, break_on_hyphens=False))
+    return "\n        ".join(textwrap.wrap(statement, 76, break_on_hyphens=False))
 
 
 def _truncate(value: Fraction, digits: int) -> Fraction:

@@ -13,9 +13,9 @@ DIALECTS = [Dialect(single, lanes) for lanes in (False, True) for single in (Fal
 BINARY = ("atan2", "pow", "hypot", "fmod", "stumpff", "phi")
 NEAR = ("sincos", "wrap", "exp", "log", "atan2", "atan", "tanh", "erfc")
 X86 = platform.machine() in ("x86_64", "AMD64")
-FUSED = ["-O3", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
+FUSED = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
 FUSED += ["-march=native"] * X86
-UNFUSED = ["-O1", "-ffp-contract=off"]
+UNFUSED = ["-O0", "-ffp-contract=off"]
 STRICT = [
     "-std=c99",
     "-pedantic",

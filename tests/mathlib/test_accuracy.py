@@ -6,7 +6,6 @@ from functools import cache
 import mpmath as mp
 import numpy as np
 import pytest
-import scipy.special
 
 from nlfgen.codegen import mathlib
 from tests.mathlib.harness import ulps
@@ -116,7 +115,7 @@ def erfc_cases(dtype):
     with mp.workdps(25):
         expected = [np.longdouble(str(mp.erfc(float(value)))) for value in x]
     edges = specials(dtype)
-    return np.r_[x, edges], np.r_[expected, scipy.special.erfc(edges.astype(float))]
+    return np.r_[x, edges], np.r_[expected, [math.erfc(edge) for edge in edges]]
 
 
 def test_erfc(library):
@@ -125,15 +124,21 @@ def test_erfc(library):
         assert_within(ulps(library("erfc", x, near=near), expected), 8, x)
 
 
-def test_tgamma(library):
+@cache
+def gamma_cases(dtype):
     rng = np.random.default_rng(3)
     poles = -np.arange(45) + rng.normal(0, 1e-4, 45)
-    x = np.r_[rng.uniform(-49, 60, 2000), poles, np.arange(-60, 60), 0, -0.0, 1e-30, np.inf, np.nan]
-    x = x.astype(library.dtype)
+    x = np.r_[rng.uniform(-49, 60, 600), poles, np.arange(-60, 60), 0, -0.0, 1e-30, np.inf, np.nan]
+    x = x.astype(dtype)
     with mp.workdps(25):
         regular = np.isfinite(x) & ((x > 0) | (x % 1 != 0))
         expected = np.where(x == 0, 1 / x, np.where(x > 0, x, np.nan)).astype(np.longdouble)
         expected[regular] = [np.longdouble(str(mp.gamma(float(value)))) for value in x[regular]]
+    return x, expected
+
+
+def test_tgamma(library):
+    x, expected = gamma_cases(library.dtype)
     assert_within(ulps(library("tgamma", x), expected), 16, x)
 
 

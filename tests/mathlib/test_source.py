@@ -124,7 +124,7 @@ def test_rounding_survives_excess_precision(tmp_path, dialect):
 def test_near_variants_vectorise(tmp_path, dialect):
     loops = [loop(f"loop_{name}", name, mathlib.near_name(name, dialect), dialect) for name in NEAR]
     path = write(tmp_path, translation_unit("".join(loops), dialect))
-    flags = [*FUSED, "-march=haswell", "--param=vect-epilogues-nomask=0", "-fopt-info-vec"]
+    flags = [*FUSED, "-O3", "-march=haswell", "--param=vect-epilogues-nomask=0", "-fopt-info-vec"]
     report = run("gcc", *flags, "-S", path, "-o", tmp_path / "functions.s")
     assert len(set(re.findall(r":(\d+):\d+: optimized: loop vectorized", report))) == len(NEAR)
 
