@@ -31,7 +31,7 @@ class Arithmetic:
         nodes = self._reuse([base**power for base, power in factors.items()], self._products)
         result, *rest = sorted(nodes, key=self._age) or [self._graph.node(1)]
         for node in rest:
-            result = self._products[frozenset((result, node))] = result * node
+            result = self._products.setdefault(frozenset((result, node)), result * node)
         return -result if negative else result
 
     def total(self, terms: Iterable[Factors]) -> Node:
