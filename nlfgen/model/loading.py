@@ -93,9 +93,9 @@ def _is_neighbour(name: str, folder: Path) -> bool:
     file = getattr(sys.modules[name], "__file__", None)
     top = folder / name.partition(".")[0]
     return (
-        file is not None
+        (file is not None
         and not name.startswith("nlfgen")
-        and (Path(file) == top.with_suffix(".py") or Path(file).is_relative_to(top))
+        and (Path(file) == top.with_suffix(".py") or Path(file).is_relative_to(top)))
         or name == _MODULE_NAME
     )
 

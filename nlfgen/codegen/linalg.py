@@ -1,0 +1,211 @@
+"""Matrix algebra for kernels, unrolled or rolled alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from nlfgen.codegen.arrays import Array, Memory, Virtual
+from nlfgen.codegen.code import Code
+from nlfgen.codegen.graph import Node
+from nlfgen.codegen.statements import Subscript
+
+
+def rounding(code: Code, n: int) -> float:
+    """The relative size of the rounding error in a sum of n products, with a margin."""
+    return (8 + n) * code.dialect.epsilon
+
+
+def symmetric_size(n: int, rolled: bool) -> int:
+    return n * n if rolled else n * (n + 1) // 2
+
+
+def symmetric_view(code: Code, flat: Memory, n: int, offset: int = 0) -> Memory:
+    """Loops want whole rows; straight-line code needs only the lower triangle."""
+    return flat.view(n, n, offset=offset) if code.rolled else flat.packed(n, offset)
+
+
+def store_symmetric(code: Code, target: Array, source: Array) -> None:
+    """Copies the lower triangle, and mirrors it where the target holds whole rows."""
+    for i in code.loop(source.shape[0]):
+        for j in code.loop(i + 1):
+            value = source[i, j]
+            target[i, j] = value
+            if code.rolled:
+                target[j, i] = value
+
+
+def copy_symmetric(code: Code, name: str, source: Array) -> Array:
+    n = source.shape[0]
+    copy = code.symmetric(name, n, lazy=True)
+    for i, j in code.triangle(n):
+        copy[i, j] = source[i, j]
+    return copy
+
+
+def indexable(code: Code, name: str, matrix: Array) -> Array:
+    """A copy that may be changed, and that `loop` can index."""
+    rows, columns = matrix.shape
+    sparse = code.rolled and isinstance(matrix, Virtual)
+    copy = code.array(name, rows, columns, zero=sparse)
+    with code.rolling(code.rolled and not sparse):
+        for i in code.loop(rows):
+            for j in code.loop(columns):
+                if not matrix[i, j].is_zero:
+                    copy[i, j] = matrix[i, j]
+    return copy
+
+
+def add_symmetric(code: Code, target: Array, term: Array | None) -> None:
+    if term is None:
+        return
+    n, whole = term.shape[0], code.rolled
+    with code.rolling(code.rolled and not isinstance(term, Virtual)):
+        for i in code.loop(n):
+            for j in code.loop(n if whole else i + 1):
+                if not term[i, j].is_zero:
+                    target[i, j] += term[i, j]
+
+
+def product(code: Code, name: str, A: Array, B: Array) -> Array:
+    """A B. Where A's sparsity is known it is written out, and only B's columns are looped over."""
+    rows, columns = A.shape[0], B.shape[1]
+    if isinstance(A, Virtual):
+        result = code.array(name, rows, columns, lazy=True)
+        entries = [_nonzeros(A, i) for i in range(rows)]
+        for j in code.loop(columns):
+            for i in range(rows):
+                result[i, j] = code.total(a * B[k, j] for k, a in entries[i])
+        return result
+    result = code.array(name, rows, columns, zero=True)
+    for i in code.loop(rows):
+        for k in code.nonzeros(A, i):
+            for j in code.loop(columns):
+                result[i, j] += A[i, k] * B[k, j]
+    return result
+
+
+def symmetric_product(code: Code, name: str, B: Array, A: Array) -> Array:
+    """B Aᵀ, where that is known to be symmetric."""
+    n = A.shape[0]
+    result = code.symmetric(name, n, lazy=True)
+    if isinstance(A, Virtual):
+        entries = [_nonzeros(A, j) for j in range(n)]
+        for i in code.loop(n):
+            for j in range(n if code.rolled else i + 1):  # type: ignore[arg-type]
+                result[i, j] = code.total(a * B[i, k] for k, a in entries[j])
+        return result
+    for i in code.loop(n):
+        for j in code.loop(i + 1):
+            value = code.sum(0, A.shape[1], lambda k: B[i, k] * A[j, k])
+            result[i, j] = value
+            if code.rolled:
+                result[j, i] = value
+    return result
+
+
+def _nonzeros(A: Array, i: int) -> list[tuple[int, Node]]:
+    """Ones come first, so that each further term is one fused multiply-add."""
+    entries = [(k, a) for k, a in enumerate(A.row(i)) if not a.is_zero]
+    return sorted(entries, key=lambda entry: not (entry[1].is_constant and entry[1].detail == 1))
+
+
+@dataclass
+class Factors:
+    """A = L D Lᵀ, with L unit lower triangular and stored whole.
+
+    A direction without variance has D = 0, an inverse of 0, and a column of L that is zero below
+    the diagonal. `pivots` are the values of D before that rule.
+    """
+
+    L: Array
+    D: Array
+    inverse: Array
+    pivots: Array
+
+    @property
+    def n(self) -> int:
+        return self.D.shape[0]
+
+
+def factorise(
+    code: Code, name: str, A: Array, usable: Callable[[Subscript, Node], Node] | None = None
+) -> Factors:
+    """Reads A's lower triangle. By default a pivot is usable if it stands clear of rounding."""
+    n = A.shape[0]
+    if code.rolled and isinstance(A, Virtual):
+        A = indexable(code, name, A)
+    L = code.array(f"{name}_L", n, n, zero=True)
+    D, inverse = code.array(f"{name}_D", n), code.array(f"{name}_inverse", n)
+    pivots = code.array(f"{name}_pivot", n)
+    scaled = code.array(f"{name}_LD", n, n, lazy=True)
+    for j in code.loop(n):
+        pivot = A[j, j] - code.sum(0, j, lambda k: scaled[j, k] * L[j, k])
+        pivots[j] = pivot
+        if usable is not None:
+            keep = usable(j, pivot)
+        else:
+            noise = 0 if pivot is A[j, j] else rounding(code, n) * A[j, j]
+            keep = pivot > noise + code.dialect.smallest
+        D[j] = code.select(keep, pivot, 0)
+        inverse[j] = code.select(keep, 1 / pivot, 0)
+        L[j, j] = 1
+        for i in code.loop(j + 1, n):
+            scaled[i, j] = A[i, j] - code.sum(0, j, lambda k: scaled[i, k] * L[j, k])
+            L[i, j] = scaled[i, j] * inverse[j]
+    return Factors(L, D, inverse, pivots)
+
+
+def require_semidefinite(code: Code, A: Array, factors: Factors, status: str) -> None:
+    """The bound is loose, because a pivot's error grows when those before it are small."""
+    slack = code.dialect.epsilon**0.5
+    for j in code.loop(factors.n):
+        pivot = factors.pivots[j]
+        code.require(pivot >= (0 if pivot is A[j, j] else -slack * abs(A[j, j])), status)
+
+
+def cholesky(code: Code, name: str, factors: Factors) -> Array:
+    """L √D, the lower Cholesky factor."""
+    n = factors.n
+    root = code.array(name, n, n, zero=True)
+    for j in code.loop(n):
+        sd = code.call("sqrt", factors.D[j])
+        for i in code.loop(j, n):
+            root[i, j] = factors.L[i, j] * sd
+    return root
+
+
+def recombine(code: Code, name: str, factors: Factors) -> Array:
+    """L D Lᵀ."""
+    L, D = factors.L, factors.D
+    result = code.symmetric(name, factors.n, lazy=True)
+    for i in code.loop(factors.n):
+        for j in code.loop(i + 1):
+            value = code.sum(0, j + 1, lambda k: L[i, k] * (D[k] * L[j, k]))
+            result[i, j] = value
+            if code.rolled:
+                result[j, i] = value
+    return result
+
+
+def forward_substitute(code: Code, L: Array, x: Array) -> None:
+    """x ← L⁻¹ x, for a unit lower triangular L."""
+    for i in code.loop(1, x.shape[0]):
+        x[i] = x[i] - code.sum(0, i, lambda k: L[i, k] * x[k])
+
+
+def orthogonalise(code: Code, name: str, W: Array, weights: Array) -> Factors:
+    """The factors of W diag(weights) Wᵀ by weighted Gram-Schmidt (Thornton). W is used up."""
+    n, width = W.shape
+    L = code.array(f"{name}_L", n, n, zero=True)
+    D, inverse = code.array(f"{name}_D", n), code.array(f"{name}_inverse", n)
+    weighted = code.array("weighted", width)
+    for j in code.loop(n):
+        for k in code.loop(width):
+            weighted[k] = weights[k] * W[j, k]
+        D[j] = code.sum(0, width, lambda k: weighted[k] * W[j, k])
+        inverse[j] = code.select(D[j] > code.dialect.smallest, 1 / D[j], 0)
+        L[j, j] = 1
+        for i in code.loop(j + 1, n):
+            L[i, j] = code.sum(0, width, lambda k: weighted[k] * W[i, k]) * inverse[j]
+            for k in code.loop(width):
+                W[i, k] -= L[i, j] * W[j, k]
+    return Factors(L, D, inverse, D)

@@ -1,0 +1,114 @@
+"""What a method writes its C for, and the kernels that it writes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from nlfgen.codegen import mathlib, templating
+from nlfgen.codegen.code import Code
+from nlfgen.codegen.counting import count_operations
+from nlfgen.codegen.dialect import Dialect
+from nlfgen.codegen.graph import Node
+from nlfgen.codegen.liveness import Liveness
+from nlfgen.codegen.lowering import Lowering
+from nlfgen.codegen.naming import Names, comment_text
+from nlfgen.codegen.printing import print_function
+from nlfgen.model import symbols
+from nlfgen.model.system import System
+from nlfgen.runtime.status import Status
+
+
+@dataclass(frozen=True)
+class Target:
+    system: System
+    dialect: Dialect
+    rolled: bool = False  # loops are wanted in place of straight-line code
+    cross: bool = False  # for the smoother: no updates, and a prediction with its cross-covariance
+
+    @cached_property
+    def names(self) -> Names:
+        return Names.of(self.system)
+
+    @cached_property
+    def status(self) -> dict[str, str]:
+        """The C constant for each status, such as status["GATED"]."""
+        return {name: f"{self.names.upper}_{name}" for name in Status.__members__}
+
+    @property
+    def keeps_time(self) -> bool:
+        """In float32 a clock costs a compensated sum, so it is kept only where it is needed."""
+        return self.system.uses_time or not self.dialect.single
+
+    def kernel(self, signature: str, purpose: str) -> "Kernel":
+        return Kernel(self, signature, purpose)
+
+    def render(self, template: str, **context: Any) -> str:
+        """Templates see these names, `lit(0.5)` for a literal, and `fn("sqrt")` for a function."""
+        return templating.render(
+            template,
+            target=self,
+            system=self.system,
+            names=self.names,
+            name=self.names.prefix,
+            NAME=self.names.upper,
+            dialect=self.dialect,
+            status=self.status,
+            lit=self.dialect.literal,
+            fn=lambda function: mathlib.c_name(function, self.dialect),
+            plain=comment_text,
+            **context,
+        )
+
+
+class Kernel(Code):
+    """One C function that can evaluate the model's expressions. `str(kernel)` is its text.
+
+    Expressions read parameters, inputs and the clock from `f`, so the signature needs a
+    `filter *f` if they use any. A signature that returns `status` ends by returning OK.
+    """
+
+    def __init__(self, target: Target, signature: str, purpose: str) -> None:
+        super().__init__(target.dialect, target.rolled)
+        self.target, self.system, self.status = target, target.system, target.status
+        self._signature, self._purpose = signature, purpose
+        system, names = target.system, target.names
+        members = [f"params.{name}" for name in names.parameters]
+        members += [f"inputs.{name}" for name in names.inputs]
+        self.bindings: dict[sp.Symbol, Node] = {
+            symbol: self.scalar(f"f->{member}")
+            for symbol, member in zip((*system.parameters, *system.inputs), members, strict=True)
+        }
+        self.bindings |= {symbols.t: self.scalar("f->t"), symbols.dt: self.scalar("dt")}
+
+    def lowering(
+        self, x: Sequence[Node] = (), others: Mapping[sp.Symbol, Node] | None = None
+    ) -> Lowering:
+        """Turns expressions into nodes, with the states at x."""
+        states = dict(zip(self.system.states, x, strict=True)) if x else {}
+        return Lowering(self, {**self.bindings, **states, **(others or {})})
+
+    def evaluate(self, expressions: Iterable[sp.Expr], x: Sequence[Node] = ()) -> list[Node]:
+        return list(map(self.lowering(x), expressions))
+
+    def named_states(self, x: Iterable[Node]) -> list[Node]:
+        return self.alias((f"x_{name}" for name in self.target.names.states), x)
+
+    def is_finite(self, values: Iterable[Node]) -> Node:
+        """One test for them all, since a sum is finite only if its terms are."""
+        return abs(self.total(values)) <= self.dialect.largest
+
+    @cached_property
+    def _live(self) -> Liveness:
+        return Liveness(self.body)
+
+    @cached_property
+    def operations(self) -> int:
+        """Read it only once the kernel is whole."""
+        return count_operations(self._live)
+
+    def __str__(self) -> str:
+        purpose = f"{self._purpose} {self.operations:,} operations."
+        return print_function(self, self._live, self._signature, purpose, self.status["OK"])

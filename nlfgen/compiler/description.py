@@ -1,0 +1,80 @@
+"""The account of the model that opens the header."""
+
+import textwrap
+from collections.abc import Iterator
+
+import sympy as sp
+
+from nlfgen.codegen.naming import comment_text
+from nlfgen.methods.base import Emission, Method
+from nlfgen.model.symbols import dt
+from nlfgen.model.system import Observation, System
+
+WIDTH = 96
+LONGEST_EXPRESSION = 1000  # characters; the kernels hold the whole of a longer one
+
+
+def describe(method: Method, emission: Emission) -> list[str]:
+    """Lines that are safe within a C comment."""
+    system = method.system
+    sections = {
+        "Method": [
+            method.describe(),
+            *method.notes(),
+            *(f"Warning: {w}" for w in method.warnings()),
+        ],
+        "States": [
+            f"[{i}] {state.name}" + (", an angle in [-pi, pi]" if i in system.angles else "")
+            for i, state in enumerate(system.states)
+        ],
+        "Dynamics": list(_dynamics(system)),
+        **{f"Sensor {sensor.name}": list(_sensor(sensor)) for sensor in system.sensors},
+        "Prior": [
+            f"mean = ({', '.join(map(_text, system.initial_mean))})",
+            *_matrix("cov", system.initial_cov),
+        ],
+        "Timing": [emission.timing],
+    }
+    lines = []
+    for title, entries in sections.items():
+        lines += [comment_text(title)]
+        for entry in entries:
+            lines += textwrap.wrap(
+                comment_text(entry), WIDTH, initial_indent="  ", subsequent_indent="    "
+            )
+        lines += [""]
+    return [line.rstrip("\\") for line in lines[:-1]]
+
+
+def _dynamics(system: System) -> Iterator[str]:
+    if system.continuous:
+        yield "dx = f dt + G dW, in Ito's sense"
+    else:
+        yield "x' = f + N(0, Q)"
+    for state, entry in zip(system.states, system.f, strict=True):
+        yield f"f[{state.name}] = {_text(entry)}"
+    yield from _matrix("G", system.diffusion) if system.continuous else _matrix("Q", system.noise)
+
+
+def _sensor(sensor: Observation) -> Iterator[str]:
+    yield "dy = h dt + dv, with Var(dv) = R dt" if sensor.continuous else "y = h + N(0, R)"
+    for k, (name, entry) in enumerate(zip(sensor.outputs, sensor.h, strict=True)):
+        yield f"h[{name}] = {_text(entry)}" + (", an angle" if k in sensor.angles else "")
+    yield from _matrix("R", sensor.cov * dt if sensor.continuous else sensor.cov)
+    if sensor.gate is not None:
+        yield f"A reading outside the chi-square probability {sensor.gate} is rejected."
+
+
+def _matrix(name: str, matrix: sp.ImmutableMatrix) -> Iterator[str]:
+    entries = sorted(matrix.todok().items())
+    if not entries:
+        yield f"{name} = 0"
+    elif matrix.is_square and all(i == j for (i, j), _ in entries):
+        yield f"{name} = diag({', '.join(_text(matrix[i, i]) for i in range(matrix.rows))})"
+    else:
+        yield ", ".join(f"{name}[{i}][{j}] = {_text(entry)}" for (i, j), entry in entries)
+
+
+def _text(expression: sp.Expr) -> str:
+    text = sp.sstr(expression, full_prec=False)
+    return text if len(text) <= LONGEST_EXPRESSION else f"{text[:LONGEST_EXPRESSION]} ..."

@@ -1,0 +1,103 @@
+"""`nlfgen.compile` and `nlfgen.reference`: a filter as a module of this process."""
+
+import types
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from nlfgen._version import __version__
+from nlfgen.codegen import templating
+from nlfgen.compiler.sources import generate
+from nlfgen.methods.base import Method
+from nlfgen.methods.catalogue import choose
+from nlfgen.model.model import Model, system_of
+from nlfgen.model.system import symbols_in
+from nlfgen.numpy_filters.engine import NumpyEngine
+from nlfgen.runtime.engine import Engine
+from nlfgen.runtime.errors import FilterWarning
+from nlfgen.runtime.native import NativeEngine
+from nlfgen.runtime.spec import SensorSpec, Spec
+
+
+def compile(model: Model, method: str = "auto", **options: Any) -> Any:
+    """Derives a filter for the model, builds its C or finds it built, and returns it as a module.
+
+    The module has `run`, `smooth` and `Filter`. Its `method` and `options` say what was chosen.
+    """
+    chosen = checked_method(model, method, options)
+    generated = generate(chosen)
+    module = as_module(chosen, NativeEngine(spec_of(chosen), generated.files))
+    vars(module)["_cost"] = generated.emission.cost
+    return module
+
+
+def reference(model: Model, method: str = "auto", **options: Any) -> Any:
+    """Like `compile`, but in plain NumPy and always in float64. It needs no compiler."""
+    chosen = checked_method(model, method, options)
+    return as_module(chosen, NumpyEngine(spec_of(chosen), chosen.reference()))
+
+
+def checked_method(model: Model, method: str, options: dict[str, Any]) -> Method:
+    chosen = choose(system_of(model), method, options)
+    for warning in chosen.warnings():
+        warnings.warn(warning, FilterWarning, stacklevel=3)
+    return chosen
+
+
+def footprint(module: Any) -> int:
+    """The bytes of a compiled filter's struct."""
+    return module._engine.libraries.lib.nlf_struct_size()
+
+
+def cost(module: Any) -> int:
+    """A rough count of the operations in a compiled filter's prediction and updates."""
+    return module._cost
+
+
+def spec_in(module: Any) -> Spec:
+    return module._engine.spec
+
+
+def spec_of(method: Method) -> Spec:
+    system = method.system
+
+    def inputs(used: set[Any]) -> tuple[str, ...]:
+        return tuple(symbol.name for symbol in system.inputs if symbol in used)
+
+    return Spec(
+        name=system.name,
+        method=method.name,
+        options=dict(method.options),
+        states=tuple(state.name for state in system.states),
+        parameters={p.name: v for p, v in zip(system.parameters, system.defaults, strict=True)},
+        inputs=tuple(symbol.name for symbol in system.inputs),
+        dynamics_inputs=inputs(system.dynamics_symbols),
+        sensors=tuple(
+            SensorSpec(s.name, s.outputs, inputs(symbols_in([*s.h, *s.cov.values()])), s.continuous)
+            for s in system.sensors
+        ),
+        fixed_step=not system.continuous and not system.uses_dt,
+        smooths=method.smooths,
+        extras={extra.name: extra.shape for extra in method.extras()},
+    )
+
+
+def module_source(method: Method, files: Sequence[str] = ()) -> str:
+    """A package's __init__.py if its C `files` are named; otherwise one that is given its engine."""
+    spec = spec_of(method)
+    return templating.render(
+        "package/__init__.py.j2",
+        method=method,
+        spec=spec,
+        sensor_names=tuple(sensor.name for sensor in spec.sensors),
+        files=tuple(files),
+        runtime="._runtime" if files else "nlfgen.runtime",
+        version=__version__,
+    )
+
+
+def as_module(method: Method, engine: Engine) -> types.ModuleType:
+    module = types.ModuleType(f"nlfgen.filters.{method.target().names.prefix}")
+    vars(module)["_engine"] = engine
+    exec(module_source(method), vars(module))
+    return module

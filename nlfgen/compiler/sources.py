@@ -1,0 +1,122 @@
+"""Renders a method's C: the portable filter, and the host-only loops around it."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from nlfgen._resources import TEMPLATES
+from nlfgen._version import __version__
+from nlfgen.codegen import mathlib
+from nlfgen.codegen.dialect import Dialect
+from nlfgen.codegen.target import Target
+from nlfgen.compiler.description import describe
+from nlfgen.methods import prior, sensing
+from nlfgen.methods.base import Emission, Method
+from nlfgen.methods.gaussian.smoothing import backward_step_kernel
+from nlfgen.model.system import symbols_in
+from nlfgen.runtime.build import HOST
+from nlfgen.runtime.status import MEANINGS
+
+SMALL = 600  # operations; a step this short is inlined into the loop, with its state in registers
+OPERATIONS_PER_CHECK = 1_000_000  # between the host loop's looks at the clock
+
+
+@dataclass(frozen=True)
+class Generated:
+    files: dict[str, str]  # by path within the package
+    emission: Emission
+
+
+def generate(method: Method) -> Generated:
+    target = method.target()
+    emission, name = method.emit(target), target.names.prefix
+    context = _context(method, target, emission)
+    body = target.render("c/calls.c.j2", steps=_steps(target, emission), **context)
+    files = {
+        f"{name}.h": target.render(
+            "c/filter.h.j2", description=describe(method, emission), **context
+        ),
+        f"{name}.c": target.render("c/filter.c.j2", **_with_math(target, body), **context),
+        f"{HOST}/host.h": (TEMPLATES / "host" / "host.h").read_text(encoding="utf-8"),
+        f"{HOST}/core.c": target.render("host/core.c.j2", **context),
+    }
+    files |= {f"{HOST}/{part}.c": text for part, text in emission.host_parts.items()}
+    if emission.lanes:
+        files[f"{HOST}/lanes.c"] = _lanes(method, target)
+    if method.smooths:
+        files[f"{HOST}/smoother.c"] = _smoother(method, target)
+    return Generated(files, emission)
+
+
+def _lanes(method: Method, portable: Target) -> str:
+    target = replace(portable, dialect=replace(portable.dialect, lanes=True))
+    emission = method.emit(target)
+    context = _context(method, target, emission)
+    body = target.render("host/lanes.c.j2", steps=_steps(target, emission), **context)
+    return _variant(target, "the filter on several tracks at once, in SIMD lanes", body, context)
+
+
+def _smoother(method: Method, portable: Target) -> str:
+    """Always in double: it runs on the host, and subtracts covariances."""
+    target = replace(portable, dialect=Dialect(), cross=True)
+    emission = method.emit(target)
+    step = backward_step_kernel(target)
+    body = target.render("host/smoother.c.j2", source=emission.source, backward_step=step)
+    return _variant(
+        target, "the smoother's backward pass", body, _context(method, target, emission)
+    )
+
+
+def _variant(target: Target, purpose: str, body: str, context: dict[str, Any]) -> str:
+    return target.render(
+        "host/variant.c.j2", purpose=purpose, **_with_math(target, body), **context
+    )
+
+
+def _with_math(target: Target, body: str) -> dict[str, str]:
+    dialect = target.dialect
+    return {
+        "preamble": mathlib.preamble(dialect),
+        "support": mathlib.support(body, dialect),
+        "body": body,
+    }
+
+
+def _steps(target: Target, emission: Emission) -> str:
+    logs = "add_log_evidence(" in emission.source
+    return target.render(
+        "c/steps.c.j2",
+        emission=emission,
+        log_evidence=sensing.log_evidence_kernel(target) if logs else None,
+        own_prior=prior.prior_kernel(target),
+        check_prior=prior.check_prior_kernel(target),
+        check_parameters=prior.check_parameters_kernel(target)
+        if target.system.parameters
+        else None,
+        nan=math.nan,
+    ).strip()
+
+
+def _context(method: Method, target: Target, emission: Emission) -> dict[str, Any]:
+    system = target.system
+
+    def members(used: set[Any]) -> list[str]:
+        return [
+            name for name, u in zip(target.names.inputs, system.inputs, strict=True) if u in used
+        ]
+
+    # An adaptive integrator's cost is only a guess, so it is checked more often.
+    most_rows = 16 if system.continuous else 4096
+    return {
+        "method": method,
+        "emission": emission,
+        "fields": emission.fields,
+        "version": __version__,
+        "meanings": MEANINGS,
+        "dynamics_inputs": members(system.dynamics_symbols),
+        "sensor_inputs": {
+            s.name: members(symbols_in([*s.h, *s.cov.values()])) for s in system.sensors
+        },
+        "small": emission.cost <= SMALL,
+        "rows_per_check": min(max(OPERATIONS_PER_CHECK // (emission.cost + 1), 1), most_rows),
+    }

@@ -1,0 +1,81 @@
+"""The methods by name, and the rule by which `auto` picks one."""
+
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from nlfgen.methods.base import Method
+from nlfgen.methods.visibility import states_only_in_noise
+from nlfgen.model.system import System
+from nlfgen.runtime.errors import ModelError
+from nlfgen.symbolic.affine import is_affine
+from nlfgen.symbolic.functions import has_jumps
+
+# Each method's module in this package, and its class.
+METHODS = {
+    "ekf": "ekf.Ekf",
+    "ukf": "ukf.Ukf",
+    "fhkf": "fhkf.Fhkf",
+    "carleman": "carleman.Carleman",
+    "hermite": "hermite.Hermite",
+    "sle": "sle.Sle",
+    "klpf": "klpf.Klpf",
+    "particle": "particle.Particle",
+    "carleman-published": "carleman_published.CarlemanPublished",
+    "hermite-published": "hermite_published.HermitePublished",
+    "klpf-published": "klpf_published.KlpfPublished",
+}
+
+MOST_STATES_FOR_SIGMA_POINTS = 30
+
+
+def method_class(name: str) -> type[Method]:
+    if not isinstance(name, str) or name not in METHODS:
+        raise ModelError(f"method: there is no {name!r}. Choose auto, {', '.join(METHODS)}.")
+    module, _, attribute = METHODS[name].rpartition(".")
+    return getattr(importlib.import_module(f"nlfgen.methods.{module}"), attribute)
+
+
+def choose(
+    system: System, name: str, options: Mapping[str, Any], smoothing: bool = False
+) -> Method:
+    """The named method, or for "auto" the first candidate that takes the model and options."""
+    if name != "auto":
+        return method_class(name)(system, options)
+    refusals = []
+    for candidate, settings, reason in _candidates(system):
+        try:
+            method = method_class(candidate)(system, {**settings, **options})
+        except ModelError as refusal:
+            refusals.append(f"{refusal} (auto tried {candidate}; name a method to pin it.)")
+            continue
+        if method.smooths or not smoothing or system.delays:
+            method.reason = reason
+            return method
+    raise ModelError(refusals[-1])
+
+
+def _candidates(system: System) -> Iterator[tuple[str, dict[str, Any], str]]:
+    """docs/choosing.md states this rule."""
+    states = system.states
+    functions = [*system.f, *(h for sensor in system.sensors for h in sensor.h)]
+    noises = [*system.noise.values(), *(r for s in system.sensors for r in s.cov.values())]
+    if system.delays:
+        yield "klpf", {}, "the drift has a delay, which needs a history for each particle"
+        return
+    if any(states_only_in_noise(system, sensor) for sensor in system.sensors):
+        reason = "a state shows only in a sensor's noise, which Gaussian filters cannot see"
+        if system.n <= 2:
+            yield "hermite", {}, reason
+        yield "klpf", {}, reason
+    if all(is_affine(e, states) for e in functions) and not system.depends_on_state(noises):
+        yield "ekf", {}, "the model is linear, so this is the Kalman filter, which is exact"
+    if any(has_jumps(e, states) for e in functions):
+        reason = "the model has steps, which a slope or a few sigma points can miss"
+        yield "fhkf", {"order": "exact"}, reason
+        yield "fhkf", {}, reason
+    if system.n == 1:
+        yield "hermite", {}, "with one state, carrying the skew and kurtosis costs little"
+    if system.n <= MOST_STATES_FOR_SIGMA_POINTS:
+        yield "ukf", {}, "the model is nonlinear, and sigma points follow that better than a slope"
+    yield "ekf", {}, "there are many states, and only a Jacobian keeps the model's sparsity"

@@ -1,0 +1,1 @@
+"""What the Gaussian filters share. They differ only in how they linearise the model."""

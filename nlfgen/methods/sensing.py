@@ -1,0 +1,137 @@
+"""What every method does with a reading: missing outputs, angles, the gate, and the evidence."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nlfgen.codegen import linalg
+from nlfgen.codegen.arrays import Array
+from nlfgen.codegen.graph import Node, Operand
+from nlfgen.codegen.statements import Subscript
+from nlfgen.codegen.target import Kernel, Target
+from nlfgen.model import symbols
+from nlfgen.model.system import Observation, symbols_in
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def sensor_kernel(target: Target, signature: str, purpose: str) -> Kernel:
+    """A kernel for a sensor's expressions, in which dt is the latest prediction's length."""
+    code = target.kernel(signature, purpose)
+    code.bindings[symbols.dt] = code.scalar("f->interval")
+    return code
+
+
+def noise_is_regular(sensor: Observation) -> bool:
+    """Whether R is known to be positive definite, whatever happens at run time."""
+    if symbols_in(sensor.cov.values()) - {symbols.dt}:
+        return False
+    R = np.array(sensor.cov.xreplace({symbols.dt: 1}), dtype=float)
+    sd = np.sqrt(R.diagonal())
+    return bool((sd > 0).all() and np.linalg.eigvalsh(R / np.outer(sd, sd))[0] > 1e-6)
+
+
+class Reading:
+    """A sensor's outputs in a C array, where NaN marks a missing one."""
+
+    def __init__(self, code: Kernel, sensor: Observation, name: str = "y") -> None:
+        self.code, self.sensor = code, sensor
+        self.y = code.input(name, sensor.m)
+
+    def present(self, k: Subscript) -> Node:
+        """An update is never called with nothing present, so a lone output needs no test."""
+        code = self.code
+        return code.truth(True) if self.sensor.m == 1 else code.is_number(self.y[k])
+
+    def masked(self, value: Node, *outputs: Subscript) -> Node:
+        """Zero if one of these outputs is missing, since the model may then give NaN."""
+        if value.is_constant:
+            return value
+        return self.code.select(self.code.all(map(self.present, outputs)), value, 0)
+
+    def innovation(self, expected: Sequence[Node]) -> list[Node]:
+        """y − expected, with angles wrapped."""
+        differences = [self.y[k] - value for k, value in enumerate(expected)]
+        return [
+            self.code.call("wrap", difference) if k in self.sensor.angles else difference
+            for k, difference in enumerate(differences)
+        ]
+
+    def report(self, innovation: Sequence[Node], nis: Node) -> None:
+        """Records the sensor's health, and leaves if the reading lies outside its gate."""
+        code, sensor = self.code, self.sensor
+        health = f"f->sensors.{code.target.names.sensor_members[sensor.name]}"
+        code.step("Record the innovation and its normalised square, for health monitoring.")
+        recorded = code.state(f"{health}.innovation", sensor.m)
+        for k, value in enumerate(innovation):
+            recorded[k] = value
+        code.state(f"{health}.nis")[()] = nis
+        if sensor.gate is None:
+            return
+        code.step(f"The gate: the chi-square quantile of {sensor.gate} for the outputs present.")
+        count = code.total(code.select(self.present(k), 1, 0) for k in range(sensor.m))
+        limit = code.node(sensor.gate_limits[0])
+        for fewer, quantile in enumerate(sensor.gate_limits[1:], start=1):
+            limit = code.select(count > fewer, quantile, limit)
+        code.require(~(nis > code.let("limit", limit)), code.status["GATED"])
+
+
+def record_evidence(code: Kernel, misfit: Operand, variances: Array | None = None) -> None:
+    """Adds −(misfit + Σ log variances)/2 to the log-likelihood, without taking a logarithm."""
+    code.step("Add to the log-likelihood. The variances are multiplied, less their exponents.")
+    gain = code.array("misfit")
+    gain[()] = misfit
+    if variances is not None:
+        stored = code.state("f->evidence.determinant")
+        determinant = code.array("determinant")
+        determinant[()] = stored[()]
+        for k in code.loop(variances.shape[0]):
+            product = determinant[()] * variances[k]
+            gain[()] += math.log(2) * code.call("exponent", product)
+            determinant[()] = code.call("mantissa", product)
+        stored[()] = determinant[()]
+    total = code.state("f->evidence.misfit")
+    if code.dialect.single:  # Kahan's sum, or a long run's terms would round away
+        carry = code.state("f->evidence.carry")
+        before, term = total[()], gain[()] - carry[()]
+        total[()] = before + term
+        carry[()] = ((before + term) - before) - term
+    else:
+        total[()] += gain[()]
+
+
+def log_evidence_kernel(target: Target) -> Kernel:
+    """`add_log_evidence(f, value)`, for a method that has the logarithm itself."""
+    code = target.kernel(
+        "static void add_log_evidence(filter *f, real log_evidence)",
+        "Adds an accepted reading's log-density to the log-likelihood.",
+    )
+    record_evidence(code, -2 * code.scalar("log_evidence"))
+    return code
+
+
+def screen_kernel(target: Target, sensor: Observation) -> Kernel:
+    """`screen_<sensor>(f, innovation, S)`, for a method that makes its own update.
+
+    It records the sensor's health and applies its gate. The innovation is NaN where an output is
+    missing, and S is its covariance in row-major order, of which the lower triangle is read.
+    """
+    m = sensor.m
+    code = target.kernel(
+        f"static status screen_{target.names.sensors[sensor.name]}"
+        f"(filter *f, const real innovation[{m}], const real S[{m * m}])",
+        f"Holds a reading of {sensor.name} against its predicted spread.",
+    )
+    code.rolled = target.rolled or m > 6
+    reading, given = Reading(code, sensor, "innovation"), code.input("S", m * m).view(m, m)
+    S = code.symmetric("S_present", m)
+    for i in code.loop(m):
+        for j in code.loop(i + 1):
+            S[i, j] = reading.masked(given[i, j], i, j)
+    factors = linalg.factorise(code, "S", S)
+    whitened = code.vector("e", [reading.masked(reading.y[k], k) for k in range(m)])
+    linalg.forward_substitute(code, factors.L, whitened)
+    nis = code.let("nis", code.sum(0, m, lambda k: whitened[k] * whitened[k] * factors.inverse[k]))
+    reading.report(reading.y.entries(), nis)
+    return code

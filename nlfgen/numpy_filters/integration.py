@@ -1,0 +1,66 @@
+"""Integrates an ODE by another road than the C: equal steps, doubled until the ends agree."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+Rates = Callable[[float, np.ndarray], np.ndarray]  # of the time elapsed and the state
+Tableau = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+MOST_STEPS = 1 << 14
+MOST_STEPS_OVER_JUMPS = 1 << 9  # across a jump, more steps gain only in proportion
+
+CLASSICAL: Tableau = (
+    np.diag([0.5, 0.5, 1], -1),
+    np.array([1, 2, 2, 1]) / 6,
+    np.array([0, 0.5, 0.5, 1]),
+)
+
+
+@cache
+def _eighth_order() -> Tableau:
+    from scipy.integrate import DOP853  # slow to import, and compiling never needs it
+
+    return DOP853.A, DOP853.B, DOP853.C
+
+
+def integrate(
+    rates: Rates,
+    z: np.ndarray,
+    duration: float,
+    step: float | None,
+    allowed: Callable[[np.ndarray], np.ndarray],
+    jumps: bool = False,
+) -> np.ndarray:
+    """z after `duration`. `allowed` gives each entry's tolerance from the end value.
+
+    With `step` it takes just the classical Runge-Kutta steps that the C takes.
+    """
+    if step is not None:
+        return _march(rates, z, duration, int(duration / step * (1 - 2**-20)) + 1, CLASSICAL)
+    count, coarse = 1, _march(rates, z, duration, 1, _eighth_order())
+    while count < MOST_STEPS:
+        count *= 2
+        fine = _march(rates, z, duration, count, _eighth_order())
+        if np.isfinite(fine).all() and (
+            (np.abs(fine - coarse) <= allowed(fine)).all()
+            or (jumps and count >= MOST_STEPS_OVER_JUMPS)
+        ):
+            return fine
+        coarse = fine
+    raise ArithmeticError("the integration does not converge")
+
+
+def _march(
+    rates: Rates, z: np.ndarray, duration: float, count: int, tableau: Tableau
+) -> np.ndarray:
+    (A, weights, nodes), h = tableau, duration / count
+    k = np.zeros((len(weights), len(z)))
+    for step in range(count):
+        for stage, node in enumerate(nodes):
+            k[stage] = rates((step + node) * h, z + h * (A[stage, :stage] @ k[:stage]))
+        z = z + h * (weights @ k)
+        if not np.isfinite(z).all():
+            break
+    return z
