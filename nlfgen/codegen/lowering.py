@@ -16,7 +16,7 @@ from nlfgen.runtime.errors import ModelError
 from nlfgen.symbolic.elementary import LIBM
 from nlfgen.symbolic.guards import gate_of, has_partial, is_nonnegative, is_partial, is_positive
 from nlfgen.symbolic.special import Guard, Near, Phi, Stumpff
-from nlfgen.symbolic.trees import power_of, symbols_in
+from nlfgen.symbolic.trees import is_divisor, power_of, symbols_in
 
 # These show the last bit of their arguments, so x/q must not become x·(1/q) there.
 _STEPPED = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside)
@@ -121,21 +121,42 @@ class Lowering:
 
     def _factors(self, expr: sp.Expr) -> Factors:
         factors = Factors()
+        sources: dict[Node, sp.Expr] = {}
         for factor in sp.Mul.make_args(expr):
-            if not symbols_in(factor) or not (_is_algebraic(factor) or type(factor) is sp.tan):
-                factors[self(factor)] += 1
-                continue
-            base, exponent = power_of(factor)
-            if type(base) is sp.tan and exponent.is_Integer:
-                factors[self._tangent(self(base.args[0]), exponent < 0)] += abs(int(exponent))
-            elif exponent.is_Integer:
-                factors[self._inverse(base) if exponent < 0 else self(base)] += abs(int(exponent))
-            elif exponent < 0:
-                root = self._root(base)
-                factors[self._reciprocal(root, not is_positive(base))] += int(-2 * exponent)
-            else:
-                factors += {self._root(base): 1, self(base): int(exponent)}
-        return factors
+            for node, power in self._powers(factor):
+                factors[node] += power
+                sources[node] = factor
+        for node, factor in sources.items():
+            if is_divisor(factor):
+                self._spread(node, factors, sources)
+        return +factors
+
+    def _powers(self, factor: sp.Expr) -> list[tuple[Node, int]]:
+        """A factor as whole powers of nodes."""
+        if not symbols_in(factor) or not (_is_algebraic(factor) or type(factor) is sp.tan):
+            return [(self(factor), 1)]
+        base, exponent = power_of(factor)
+        if type(base) is sp.tan and exponent.is_Integer:
+            return [(self._tangent(self(base.args[0]), exponent < 0), abs(int(exponent)))]
+        if exponent.is_Integer:
+            return [(self._inverse(base) if exponent < 0 else self(base), abs(int(exponent)))]
+        if exponent < 0:
+            return [(self._reciprocal(self._root(base), not is_positive(base)), int(-2 * exponent))]
+        return [(self._root(base), 1), (self(base), int(exponent))]
+
+    def _spread(self, inverse: Node, factors: Factors, sources: dict[Node, sp.Expr]) -> None:
+        """Makes μx²/r⁵ into (μ/r)(x/r)²/r², since in float32 an orbit's 1/r⁵ underflows."""
+        if factors[inverse] < 2:
+            return
+        within = symbols_in(sources[inverse])
+        above = [node for node, source in sources.items() if not is_divisor(source)]
+        related = [node for node in above if within & symbols_in(sources[node])]
+        others = [node for node in above if not node.is_constant or abs(node.detail) > 1e6]
+        for nodes, kept in ((related, 0), (others, 2)):
+            for node in nodes:
+                if (count := min(factors[node], factors[inverse] - kept)) > 0:
+                    factors.subtract({node: count, inverse: count})
+                    factors[self._arithmetic.product(Factors([node, inverse]))] += count
 
     def _tangent(self, angle: Node, inverted: bool) -> Node:
         """From the sine and cosine, which are usually wanted too, and come as a pair."""

@@ -61,9 +61,10 @@ def _mend(expr: sp.Basic, done: frozenset[Zero] = frozenset()) -> sp.Basic:
 def _cancel(expr: sp.Expr, expansion: Expansion) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
     """The regular terms, the singular terms, and a form of the latter that is not singular."""
     if not expr.is_Add:
-        # A divisor with a pole of its own counts too, as in 1/(1 + k/w).
+        # A divisor with a pole in a symbol counts too, as in 1/(1 + k/w).
+        nested = expansion.w.is_Symbol
         factors = [(f, expansion.leading(f)[0]) for f in sp.Mul.make_args(expr)]
-        if not any(order < 0 or (order > 0 and is_divisor(f)) for f, order in factors):
+        if not any(order < 0 or (order > 0 and nested and is_divisor(f)) for f, order in factors):
             return None
         singular = [expr]
     else:
