@@ -1,0 +1,1 @@
+"""Measurements of speed, size and accuracy. Run one as `python -m benchmarks.<name>`."""

@@ -1,0 +1,58 @@
+"""`nlfgen compile`: writes a model's filter, and says what it is and how to use it."""
+
+import argparse
+import textwrap
+import time
+from pathlib import Path
+
+from nlfgen.cli.options import add_method_flags, method_options
+from nlfgen.codegen.naming import Names
+from nlfgen.compiler.modules import checked_method
+from nlfgen.compiler.package import write_package
+from nlfgen.model.loading import load
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file")
+    parser.add_argument(
+        "--out", type=Path, default=Path("generated"), metavar="DIR", help="write DIR/<name>/"
+    )
+    parser.add_argument("--no-build", action="store_true", help="sources only; needs no compiler")
+    parser.add_argument("--force", action="store_true", help="replace files that are not nlfgen's")
+    add_method_flags(parser)
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    started, options = time.perf_counter(), method_options(arguments)
+    method = checked_method(load(arguments.model), options.pop("method"), options)
+    names = Names.of(method.system)
+    name, folder = names.prefix, arguments.out / names.prefix
+    package = write_package(method, folder, not arguments.no_build, arguments.force)
+
+    _say("Method", f"{method.describe()} ({method.title})")
+    if method.reason:
+        _say("", f"auto chose it because {method.reason}. Pin it with --method {method.name}.")
+    for note in method.notes():
+        _say("", note)
+    if name != method.system.name:
+        _say("Name", f"{name}, since {method.system.name!r} cannot name a package and a C library")
+    built = "not built yet" if arguments.no_build else "built"
+    _say("Wrote", f"{folder}/ in {time.perf_counter() - started:.1f} s")
+    _say("", f"{name}.h and {name}.c, a self-test, CMakeLists.txt, and a Python package ({built})")
+    operations = package.generated.emission.operations
+    _say("Operations", "; ".join(f"{what}: {count:,}" for what, count in operations.items()))
+    _say("Struct", f"{name}_filter is {package.struct_bytes:,} bytes")
+
+    _say("Python", f"with {arguments.out} on the path (PYTHONPATH={arguments.out}):")
+    _say("", f"  import {name}")
+    _say("", f"  result = {name}.run(t, y)  # result.mean, result.cov")
+    _say("C", f"add {folder / name}.c to your build, include {name}.h, and link with -lm:")
+    _say("", f"  {name}_filter f;  {name}_init(&f);  {name}_predict(&f, dt);")
+    for sensor in names.sensors.values():
+        _say("", f"  {name}_update_{sensor}(&f, y);")
+    _say("", f"  {name}_mean(&f, mean);")
+
+
+def _say(label: str, text: str) -> None:
+    indents = {"initial_indent": label.ljust(12), "subsequent_indent": " " * 12}
+    print(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False, **indents))

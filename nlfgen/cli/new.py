@@ -1,0 +1,34 @@
+"""`nlfgen new`: writes a model to start from."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from nlfgen._resources import EXAMPLES, TEMPLATES
+from nlfgen.files import write_file
+
+
+def examples() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.py"))
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="write NAME.py")
+    parser.add_argument("--example", metavar="X", help=f"one of: {', '.join(examples())}")
+    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    source, name = TEMPLATES / "starter.py", arguments.name
+    if arguments.example is not None:
+        example = arguments.example.removesuffix(".py").replace("-", "_")
+        if example not in examples():
+            raise ValueError(f"--example: there is no {example!r}. Choose {', '.join(examples())}.")
+        source, name = EXAMPLES / f"{example}.py", name or example
+    if not name:
+        raise ValueError("Give the model a name, as in `nlfgen new rover`, or choose an --example.")
+    path = Path(name.removesuffix(".py") + ".py")
+    if path.exists() and not arguments.force:
+        raise ValueError(f"{path} exists. Choose another name, or pass --force to replace it.")
+    write_file(path, source.read_bytes(), arguments.force)
+    print(f"Wrote {path}. Edit it, and then:\n  nlfgen compile {shlex.quote(str(path))}")
