@@ -197,11 +197,16 @@ def orthogonalise(code: Code, name: str, W: Array, weights: Array) -> Factors:
     n, width = W.shape
     L = code.array(f"{name}_L", n, n, zero=True)
     D, inverse = code.array(f"{name}_D", n), code.array(f"{name}_inverse", n)
-    weighted = code.array("weighted", width)
+    weighted, floor = code.array("weighted", width), code.array("noise_floor", n, lazy=True)
+    for j in code.loop(1, n):  # what rounding leaves of a row that depends on the earlier ones
+        size = code.sum(0, width, lambda k: weights[k] * W[j, k] * W[j, k])
+        floor[j] = rounding(code, width) ** 2 * size
+    floor[0] = 0
     for j in code.loop(n):
         for k in code.loop(width):
             weighted[k] = weights[k] * W[j, k]
-        D[j] = code.sum(0, width, lambda k: weighted[k] * W[j, k])
+        left = code.sum(0, width, lambda k: weighted[k] * W[j, k])
+        D[j] = left if floor[j].is_zero else code.select(left < floor[j], 0, left)
         inverse[j] = code.select(D[j] > code.dialect.smallest, 1 / D[j], 0)
         L[j, j] = 1
         for i in code.loop(j + 1, n):

@@ -258,7 +258,9 @@ class Factored(Covariance):
             seen[()] = after
             for i in code.loop(j + 1, n):
                 entry = L[i, j]
-                L[i, j] = entry - turn * K[i]
+                turned = entry - turn * K[i]
+                gone = exact & (abs(turned) <= linalg.rounding(code, n) * abs(entry))
+                L[i, j] = code.select(gone, 0, turned)
                 K[i] += entry * spread
             K[j] = spread
         for i in code.loop(n):

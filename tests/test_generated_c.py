@@ -1,0 +1,158 @@
+"""The C as firmware gets it: strict compilers, a static analyser, the sanitisers, plain callers."""
+
+import re
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import nlfgen
+from nlfgen import Model, Sensor
+from nlfgen.compiler.package import package_files
+from nlfgen.methods.catalogue import choose
+from nlfgen.model.model import system_of
+from tests.firmware import RUNS_FIRMWARE, VARIANTS, build_image, emulate
+from tests.support import SANITISE, STRICT, example, needs, quietly, run, write_c
+
+
+@pytest.fixture(scope="module", params=VARIANTS, ids=lambda variant: variant.label)
+def sources(request, tmp_path_factory):
+    """The filter and its self-test in each precision."""
+    variant, written = request.param, {}
+    for precision in ("float64", "float32"):
+        folder = tmp_path_factory.mktemp(precision)
+        options = {**variant.options, "precision": precision}
+        method = choose(system_of(variant.model()), variant.method, options)
+        for name, text in quietly(package_files, method).files.items():
+            if name.endswith((".c", ".h")) and "/" not in name:
+                (folder / name).write_text(text)
+        written[precision] = sorted(folder.glob("*.c"))
+    return written
+
+
+def test_self_test_passes_under_the_sanitisers(sources, tmp_path):
+    run(["cc", *STRICT, *SANITISE, *sources["float64"], "-o", tmp_path / "test", "-lm"])
+    run([tmp_path / "test"])
+
+
+@needs("clang")
+def test_clang_finds_nothing(sources):
+    run(["clang", *STRICT, "-fsyntax-only", *sources["float64"], *sources["float32"]])
+
+
+@needs("cppcheck")
+def test_cppcheck_finds_nothing(sources):
+    checks = "--enable=warning,portability,performance"
+    run(
+        [
+            "cppcheck",
+            checks,
+            "--error-exitcode=1",
+            "--std=c99",
+            "-q",
+            "-U__GNUC__",
+            sources["float32"][0],
+        ]
+    )
+
+
+@RUNS_FIRMWARE
+def test_self_test_passes_on_a_cortex_m4f_without_double(sources, tmp_path):
+    code = re.sub(r"/\*.*?\*/", "", sources["float32"][0].read_text(), flags=re.S)
+    assert not re.search(r"\bdouble\b", code)
+    image = build_image(sources["float32"], tmp_path, [*STRICT, "-O2"])
+    symbols = run(["arm-none-eabi-nm", image]).stdout
+    assert not re.search(r"__aeabi_(d|\w+2d)|df\d?\b|\b(malloc|_sbrk)\b", symbols)
+    assert emulate(image).returncode == 0
+
+
+def test_the_self_test_can_fail(tmp_path):
+    files = package_files(choose(system_of(example("pendulum")), "ekf", {})).files
+    for name in ("pendulum.h", "pendulum.c", "pendulum_selftest.c"):
+        (tmp_path / name).write_text(files[name].replace("params.g = 9.81;", "params.g = 9.8;"))
+    run(["cc", *tmp_path.glob("*.c"), "-o", tmp_path / "test", "-lm"])
+    assert run([tmp_path / "test"], check=False).returncode != 0
+
+
+CALLER = r"""
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+#include "pendulum.h"
+#include "nile.h"
+
+int main(void)
+{
+    pendulum_filter f, before;
+    nile_filter other;
+    pendulum_real y[1] = {0.9}, mean[PENDULUM_STATES], cov[4];
+    pendulum_init(&f);
+    nile_init(&other);
+    f.params.g = 9.80;
+    f.inputs.torque = 0.2;
+    if (pendulum_predict(&f, 0.1) != PENDULUM_OK || pendulum_update_camera(&f, y)) return 1;
+
+    memcpy(&before, &f, sizeof f);
+    y[0] = INFINITY;
+    if (pendulum_update_camera(&f, y) != PENDULUM_BAD_INPUT) return 2;
+    if (pendulum_predict(&f, -1) != PENDULUM_BAD_INPUT) return 3;
+    cov[0] = cov[3] = -1, cov[1] = cov[2] = 0;
+    if (pendulum_reset(&f, NULL, cov) != PENDULUM_BAD_INPUT) return 4;
+    if (memcmp(&before, &f, sizeof f)) return 5;
+
+    pendulum_mean(&f, mean);
+    pendulum_cov(&f, cov);
+    printf("%.17g %.17g %.17g\n", mean[PENDULUM_STATE_OMEGA], cov[1], pendulum_log_likelihood(&f));
+    return 0;
+}
+"""
+
+
+@pytest.mark.parametrize("compiler", ["cc", pytest.param("c++", marks=needs("c++"))])
+def test_a_plain_program_drives_two_filters(compiler, tmp_path):
+    objects = []
+    for name, precision in (("pendulum", "float64"), ("nile", "float32")):
+        source = write_c(example(name), tmp_path, "ekf", precision=precision)
+        objects.append(source.with_suffix(".o"))
+        run(["cc", *STRICT, "-O2", "-c", source, "-o", objects[-1]])
+        for line in run(["nm", objects[-1]]).stdout.splitlines():
+            kind, symbol = line.split()[-2:]
+            assert kind not in "BbDdC", f"{symbol} is a mutable global"
+            assert kind != "T" or symbol.lstrip("_").startswith(f"{name}_")
+    caller = tmp_path / ("main.c" if compiler == "cc" else "main.cpp")
+    caller.write_text(CALLER)
+    run([compiler, caller, *objects, "-o", tmp_path / "main", "-lm"])
+    f = nlfgen.reference(example("pendulum"), "ekf").Filter(params={"g": 9.8})
+    f.predict(0.1, u=[0.2])
+    f.update(0.9)
+    printed = np.array(run([tmp_path / "main"]).stdout.split(), float)
+    np.testing.assert_allclose(printed, [f.mean[1], f.cov[0, 1], f.log_likelihood], rtol=1e-7)
+
+
+def test_fast_math_is_refused(tmp_path):
+    source = write_c(example("nile"), tmp_path, "ekf")
+    assert "-ffast-math" in run(["cc", "-ffast-math", "-fsyntax-only", source], check=False).stderr
+
+
+def test_names_that_mean_something_in_c_or_python(tmp_path):
+    states = [
+        sp.Symbol(name) for name in ("double", "x_{1}", "x_1", "θ", "theta", "lambda", "*/ x")
+    ]
+    parameters = [sp.Symbol(name) for name in ("M_PI", "int", "int_", "NAN", "class", "dt", "f")]
+    hostile = 'a"""\\\n*/ ??/'
+    model = Model(
+        name="2nd try-out */",
+        states=states,
+        parameters=dict(zip(parameters, range(1, 8), strict=True)),
+        inputs=[sp.Symbol("errno"), sp.Symbol("real")],
+        transition=[s + p for s, p in zip(states, parameters, strict=True)],
+        sensors=[Sensor("for", {hostile: states[0]}, 1), Sensor(hostile, {"y": states[1]}, 1)],
+        initial_mean=0,
+        initial_cov=1,
+    )
+    run(["cc", *STRICT, "-fsyntax-only", write_c(model, tmp_path, "ukf")])
+    flt = nlfgen.compile(model, "ukf")
+    table = flt.run(
+        [0, 1], {hostile: [np.nan] * 2, "y": [np.nan] * 2}, params={"int_": 9}
+    ).to_pandas()
+    assert [table[state.name][1] for state in states] == [1, 2, 9, 4, 5, 6, 7]
