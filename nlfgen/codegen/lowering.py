@@ -16,7 +16,7 @@ from nlfgen.runtime.errors import ModelError
 from nlfgen.symbolic.elementary import LIBM
 from nlfgen.symbolic.guards import gate_of, has_partial, is_nonnegative, is_partial, is_positive
 from nlfgen.symbolic.special import Guard, Near, Phi, Stumpff
-from nlfgen.symbolic.trees import is_divisor, power_of, symbols_in
+from nlfgen.symbolic.trees import is_divisor, parts, power_of, symbols_in
 
 # These show the last bit of their arguments, so x/q must not become x·(1/q) there.
 _STEPPED = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside)
@@ -43,6 +43,13 @@ class Lowering:
 
     def __call__(self, expr: sp.Basic) -> Node:
         expr = sp.sympify(expr)
+        # From the leaves up as far as no guard is involved, so that nothing recurses deeply.
+        for part in parts(expr, skip=lambda part: _is_choice(part) or part in self._known):
+            if not (part.is_Mul or part.is_Pow or part.is_Atom):
+                self._node(part)
+        return self._node(expr)
+
+    def _node(self, expr: sp.Basic) -> Node:
         return self._once(expr, lambda: self._lower(expr), guarded=has_partial(expr))
 
     # Guards
@@ -99,7 +106,7 @@ class Lowering:
 
     def _function(self, expr: sp.Expr) -> Node:
         kind = type(expr)
-        args = [self._exactly(arg) if kind in _STEPPED else self(arg) for arg in expr.args]
+        args = [self._exactly(arg) if kind in _STEPPED else self._node(arg) for arg in expr.args]
         if is_partial(expr):
             limited = 0 if expr.is_Pow else -1
             args[limited] = self._safe(args[limited], 0 if kind is sp.atanh else 1)
@@ -117,7 +124,7 @@ class Lowering:
 
     def _term(self, expr: sp.Expr) -> Factors:
         whole = self._find(expr) is not None or (expr.is_Mul and gate_of(expr) is not None)
-        return Factors([self(expr)]) if whole and expr.is_Mul else self._factors(expr)
+        return Factors([self._node(expr)]) if whole and expr.is_Mul else self._factors(expr)
 
     def _factors(self, expr: sp.Expr) -> Factors:
         factors = Factors()
@@ -134,15 +141,15 @@ class Lowering:
     def _powers(self, factor: sp.Expr) -> list[tuple[Node, int]]:
         """A factor as whole powers of nodes."""
         if not symbols_in(factor) or not (_is_algebraic(factor) or type(factor) is sp.tan):
-            return [(self(factor), 1)]
+            return [(self._node(factor), 1)]
         base, exponent = power_of(factor)
         if type(base) is sp.tan and exponent.is_Integer:
-            return [(self._tangent(self(base.args[0]), exponent < 0), abs(int(exponent)))]
+            return [(self._tangent(self._node(base.args[0]), exponent < 0), abs(int(exponent)))]
         if exponent.is_Integer:
-            return [(self._inverse(base) if exponent < 0 else self(base), abs(int(exponent)))]
+            return [(self._inverse(base) if exponent < 0 else self._node(base), abs(int(exponent)))]
         if exponent < 0:
             return [(self._reciprocal(self._root(base), not is_positive(base)), int(-2 * exponent))]
-        return [(self._root(base), 1), (self(base), int(exponent))]
+        return [(self._root(base), 1), (self._node(base), int(exponent))]
 
     def _spread(self, inverse: Node, factors: Factors, sources: dict[Node, sp.Expr]) -> None:
         """Makes μx²/r⁵ into (μ/r)(x/r)²/r², since in float32 an orbit's 1/r⁵ underflows."""
@@ -168,14 +175,14 @@ class Lowering:
         def make() -> Node:
             return self.graph.call("sqrt", self._safe(operand))
 
-        operand = self(base)
+        operand = self._node(base)
         return self._once(("root", operand), make, guarded=not is_nonnegative(base))
 
     def _inverse(self, base: sp.Expr) -> Node:
-        root = self._find(("root", self(base))) if is_nonnegative(base) else None
+        root = self._find(("root", self._node(base))) if is_nonnegative(base) else None
         if root is not None and (inverse_root := self._find(("reciprocal", root))) is not None:
             return inverse_root**2
-        return self._reciprocal(self(base), not is_positive(base))
+        return self._reciprocal(self._node(base), not is_positive(base))
 
     def _reciprocal(self, node: Node, guarded: bool) -> Node:
         return self._once(("reciprocal", node), lambda: 1 / self._safe(node), guarded)
@@ -184,9 +191,9 @@ class Lowering:
         """The expression with true divisions."""
         terms = [(term, _denominator(term)) for term in sp.Add.make_args(expr)]
         if all(below == 1 for _, below in terms):
-            return self(expr)
+            return self._node(expr)
         return self.graph.total(
-            self(sp.Mul(term, below)) / self._safe(self(below)) for term, below in terms
+            self._node(sp.Mul(term, below)) / self._safe(self._node(below)) for term, below in terms
         )
 
     # Choices
@@ -197,11 +204,11 @@ class Lowering:
             # The slope of a norm. Dividing by ∞ gives its zero with one choice instead of two.
             root = self._root(base)
             if self._find(("reciprocal", root)) is None:
-                return 1 / self.graph.select(self(test).equals(0), math.inf, root)
-        return self._unless_zero(test, lambda: self(value))
+                return 1 / self.graph.select(self._node(test).equals(0), math.inf, root)
+        return self._unless_zero(test, lambda: self._node(value))
 
     def _unless_zero(self, test: sp.Expr, make: Callable[[], Node]) -> Node:
-        on = self._is_nonzero(self(test))
+        on = self._is_nonzero(self._node(test))
         with self._where(on):
             return self.graph.select(on, make(), 0)
 
@@ -215,19 +222,19 @@ class Lowering:
         return ~node.equals(0)
 
     def _near(self, size: sp.Expr, near: sp.Expr, far: sp.Expr) -> Node:
-        inside = abs(self(size)) < 1
+        inside = abs(self._node(size)) < 1
         with self._where(inside):
-            first = self(near)
+            first = self._node(near)
         with self._where(~inside):
-            return self.graph.select(inside, first, self(far))
+            return self.graph.select(inside, first, self._node(far))
 
     def _piecewise(self, expr: sp.Piecewise) -> Node:
         reached, taken = self._always, []
         for value, condition in expr.args:
             with self._where(reached):
-                holds, decided = self(condition), self._is_decided(condition)
+                holds, decided = self._node(condition), self._is_decided(condition)
                 with self._where(holds):
-                    taken.append((holds, decided, self(value)))
+                    taken.append((holds, decided, self._node(value)))
             reached &= ~holds
         result, known = self._nan, self._always
         for holds, decided, node in reversed(taken):
@@ -241,7 +248,7 @@ class Lowering:
             if expr.rel_op[0] == ">":
                 left, right = right, left
             return self.graph.compare(expr.rel_op.replace(">", "<"), left, right)
-        args = list(map(self, expr.args))
+        args = list(map(self._node, expr.args))
         if isinstance(expr, sp.Not):
             return ~args[0]
         return self.graph.all(args) if isinstance(expr, sp.And) else self.graph.any(args)
@@ -254,10 +261,18 @@ class Lowering:
         if len(set(decided)) < 2:
             return self.graph.all(decided)
         holds = [
-            self(arg) if isinstance(condition, sp.Or) else ~self(arg) for arg in condition.args
+            self._node(arg) if isinstance(condition, sp.Or) else ~self._node(arg)
+            for arg in condition.args
         ]
         settled = self.graph.any(a & b for a, b in zip(decided, holds, strict=True))
         return self.graph.all(decided) | settled
+
+
+def _is_choice(expr: sp.Basic) -> bool:
+    """Whether its arguments are lowered under a guard, or in some other way of its own."""
+    if expr.is_Mul:
+        return gate_of(expr) is not None
+    return isinstance(expr, (sp.Piecewise, Guard, Near, sp.Rel, *_STEPPED)) or not symbols_in(expr)
 
 
 def _is_algebraic(expr: sp.Basic) -> bool:

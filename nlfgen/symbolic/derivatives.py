@@ -56,6 +56,8 @@ def _slope(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
 
 def _chain(expr: sp.Expr, outer: sp.Expr, inner: sp.Expr, x: sp.Symbol) -> sp.Expr:
     """outer·inner, except that an outer slope that has underflowed beats an infinite inner one."""
+    if isinstance(expr, sp.exp) and may_overflow(expr.args[0]):
+        return outer * inner  # `gate_of` sees to it, and to the factors that join later
     if isinstance(expr, _SATURATING) and (may_overflow(inner) or _has_pole(inner, x)):
         return Guard(expr if isinstance(expr, sp.sech) else outer, outer * inner)
     if may_overflow(inner):

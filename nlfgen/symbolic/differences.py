@@ -75,6 +75,8 @@ class Expansion:
             orders, rests = zip(*map(self.leading, expr.args), strict=True)
             return sum(orders), sp.Mul(*rests)
         if expr.is_Pow and expr.exp.is_Integer:
+            if expr.exp < 0 and self._is_deep_fraction(expr.base):
+                return 0, expr
             order, rest = self.leading(expr.base)
             return order * int(expr.exp), rest**expr.exp
         order = 0
@@ -96,10 +98,18 @@ class Expansion:
             pass
         return order, expr
 
+    def _is_deep_fraction(self, divisor: sp.Expr) -> bool:
+        """Clearing 1/(1 + k/w) of its inner fraction is useful. Clearing deeper ones only swells."""
+        factors = [f for term in sp.Add.make_args(divisor) for f in sp.Mul.make_args(term)]
+        poles = [f for f in factors if self.leading(f)[0] < 0]
+        return not all(self.w.is_Symbol and self._as_power(f) for f in poles)
+
     def at_zero(self, expr: sp.Expr) -> sp.Expr:
         if expr not in self._values:
-            self._values[expr] = None
-            self._values[expr] = self._at_zero(expr)
+            try:
+                self._values[expr] = self._at_zero(expr)
+            except NoExpansion:
+                self._values[expr] = None
         value = self._values[expr]
         if value is None:
             raise NoExpansion

@@ -104,7 +104,8 @@ def gate_of(product: sp.Expr) -> sp.Expr | None:
         shared = symbols_in(test)
         if any(other is not factor and shared & symbols_in(other) for other in risky):
             tests.append(test)
-    return sp.Mul(*tests) if tests else None
+    gate = sp.Mul(*tests)
+    return None if gate in (1, product) else gate
 
 
 @remembered

@@ -117,9 +117,7 @@ class _Source:
         if kind is sp.Mul:
             return self._product(expr)
         if kind is sp.Pow:
-            if expr.exp == sp.S.Half:
-                return self._line("sqrt({0})", args[0])
-            return self._line({2: "{0} * {0}", -1: "1 / {0}"}.get(expr.exp, "pow({0}, {1})"), *args)
+            return self._power(expr.exp, *args)
         if kind in _STEPS:
             result = args[0]
             for arg in args[1:]:
@@ -133,6 +131,12 @@ class _Source:
         if kind not in _FORMS:
             raise ValueError(f"{kind.__name__} cannot be evaluated. Prepare the expression first.")
         return self._line(_FORMS[kind], *args)
+
+    def _power(self, exponent: sp.Expr, *args: str) -> str:
+        if exponent.is_Integer and 0 < abs(exponent) <= 8:  # NumPy's power is slow below zero
+            product = " * ".join(["{0}"] * abs(exponent))
+            return self._line(product if exponent > 0 else f"1 / ({product})", args[0])
+        return self._line("sqrt({0})" if exponent == sp.S.Half else "pow({0}, {1})", *args)
 
     def _product(self, expr: sp.Expr) -> str:
         # True divisions, and last, so that floor(x/q) is exact where x is a multiple of q.

@@ -61,10 +61,9 @@ def _mend(expr: sp.Basic, done: frozenset[Zero] = frozenset()) -> sp.Basic:
 def _cancel(expr: sp.Expr, expansion: Expansion) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
     """The regular terms, the singular terms, and a form of the latter that is not singular."""
     if not expr.is_Add:
-        # A divisor with a pole in a symbol counts too, as in 1/(1 + k/w).
-        nested = expansion.w.is_Symbol
+        # A divisor with a pole of its own counts too, as in 1/(1 + k/w).
         factors = [(f, expansion.leading(f)[0]) for f in sp.Mul.make_args(expr)]
-        if not any(order < 0 or (order > 0 and nested and is_divisor(f)) for f, order in factors):
+        if not any(order < 0 or (order > 0 and is_divisor(f)) for f, order in factors):
             return None
         singular = [expr]
     else:
@@ -172,7 +171,8 @@ def _inner_quantities(total: sp.Expr) -> Iterator[sp.Expr]:
         return
     for term in total.args:
         for base, exponent in map(power_of, sp.Mul.make_args(term)):
-            yield from base.args[-1:] if base.is_Function else (base, exponent)
+            if not isinstance(base, sp.Piecewise):
+                yield from base.args[-1:] if base.is_Function else (base, exponent)
             if exponent == sp.S.Half:
                 yield base.as_coeff_Add()[1]
 
