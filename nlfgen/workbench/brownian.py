@@ -34,13 +34,12 @@ HALVING = _halving()
 class BrownianTree:
     """Each path's next step within one interval: 2^-level of it, starting `tick`/TICKS along."""
 
-    def __init__(self, rng: np.random.Generator, noises: int, level: np.ndarray) -> None:
+    def __init__(self, rng: np.random.Generator, noises: int, paths: int) -> None:
         self.rng = rng
-        self.tick = np.zeros(len(level), np.int64)
-        self.level = np.zeros(len(level), np.int64)
-        self.terms = rng.standard_normal((len(level), noises, TERMS))
+        self.tick = np.zeros(paths, np.int64)
+        self.level = np.zeros(paths, np.int64)
+        self.terms = rng.standard_normal((paths, noises, TERMS))
         self._later = np.empty((0, *self.terms.shape))  # by level, the second halves still to come
-        self.refine(level)
 
     def refine(self, level: np.ndarray) -> None:
         """Halves each step until it has at least this level."""

@@ -73,7 +73,7 @@ class Numbers:
                     ) from None
                 cells[row] = plain
             values = np.fromiter(map(float, cells), float, len(cells))
-        for row in np.flatnonzero(np.isinf(values)):
+        for row in np.flatnonzero(np.isinf(values)).tolist():
             if cells[row].strip().lower() not in self.missing:
                 raise column.fault(row, "is infinite. Empty the cell, or pass it as --missing.")
             values[row] = math.nan

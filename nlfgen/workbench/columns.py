@@ -17,7 +17,7 @@ _LOOSENESS: tuple[Callable[[str], str], ...] = (
     lambda name: without_unit(name).strip(),
     lambda name: fold(without_unit(name)),
 )
-_FUNCTIONS = {f.__name__: f for f in (np.log, np.log10, np.exp, np.sqrt, np.radians)}
+_FUNCTIONS = {name: getattr(np, name) for name in ("log", "log10", "exp", "sqrt", "radians")}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -70,12 +70,13 @@ class Formula:
     """What `--column NAME=…` says: a column's name, or arithmetic on names, as in log(Hare)."""
 
     def __init__(self, text: str) -> None:
-        self.names: list[str] = []
+        seen: dict[str, np.float64] = {}
         try:
             self._tree = ast.parse(text.strip(), mode="eval").body
-            self._evaluate(self._tree, lambda name: self.names.append(name) or np.float64(1))
+            self._evaluate(self._tree, lambda name: seen.setdefault(name, np.float64(1)))
         except (SyntaxError, KeyError, ValueError):
-            self.names = []
+            seen.clear()
+        self.names = list(seen)
 
     def __call__(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         return self._evaluate(self._tree, columns.__getitem__)

@@ -133,7 +133,7 @@ def _time_columns(
     time = found.get(layout.time or "")
     if layout.time and time is None:
         raise absent(table, layout.time, "Choose another with --time.")
-    states = {x.name for x in system.states} - {"t"}
+    states = {x.name for x in system.states}
     taken = [*taken, *(i for i, name in enumerate(table.names) if name in states)]
     for name in (unused("t", [*system.outputs, *(u.name for u in system.inputs)]), *TIME_NAMES):
         if time is None:

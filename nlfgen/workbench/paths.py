@@ -1,6 +1,6 @@
 """Sample paths in continuous time: Dormand-Prince steps, whose length each path sets for itself."""
 
-import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.integrate import RK45
@@ -16,9 +16,10 @@ NOISE_AT_NODES = basis(NODES)
 
 # A step's error may be these shares of the noise that it adds, and of the state's own size.
 OF_NOISE, OF_SIZE = 2e-3, 1e-8
-# It may also be a share of the state's range, which rises while steps fail to resolve a
+# It may also be a share of the state's reach, which rises while steps fail to resolve a
 # noise-free motion, as when friction sticks.
-OF_RANGE = (1e-14, 1e-5)
+OF_REACH = (1e-14, 1e-5)
+ROUNDING, TINY = 2.0**-52, 1e-300
 MOST_STEPS = 500_000  # in one interval
 STRAGGLER = (5_000, 200)  # a path is given up after a + b × the steps that most paths needed
 
@@ -68,8 +69,8 @@ class Paths:
     ) -> None:
         self.flow, self.n, self.rng = Flow(system), system.n, rng
         self.history = History(system, x, params) if system.delays else None
-        self.range = np.zeros((self.flow.size, x.shape[1]))  # the farthest moved in an interval
-        self.slack = np.full(x.shape[1], OF_RANGE[0])
+        self.reach = np.zeros((self.flow.size, x.shape[1]))  # the farthest moved in an interval
+        self.slack = np.full(x.shape[1], OF_REACH[0])
         self.step = np.full(x.shape[1], np.inf)
 
     def advance(self, x: np.ndarray, start: float, span: float, held: np.ndarray) -> np.ndarray:
@@ -77,16 +78,25 @@ class Paths:
 
         `held` has the parameters, the dynamics' inputs and the sensors' inputs.
         """
-        out = np.full(self.range.shape, np.nan)
-        paths = np.flatnonzero(np.isfinite(x).all(axis=0))
-        origin = np.zeros((self.flow.size, len(paths)))
-        origin[: self.n] = x[:, paths]
-        x, held = origin, held[:, paths]
-        reach, slack, step = self.range[:, paths], self.slack[paths], self.step[paths]
-        tree = BrownianTree(self.rng, self.flow.noises, self._level(span, step))
-        steps, allowed, half = 0, MOST_STEPS, len(paths) // 2
-        while len(paths):
-            h = np.ldexp(span, -tree.level)
+        origin = np.zeros(self.reach.shape)
+        origin[: self.n] = x
+        out = np.full(origin.shape, np.nan)
+        paths: np.ndarray = np.arange(x.shape[1])
+        x, reach, slack, step = origin, self.reach, self.slack, self.step
+        tree = BrownianTree(self.rng, self.flow.noises, len(paths))
+        over = ~np.isfinite(origin.sum(axis=0))
+        steps, allowed, half = 0, MOST_STEPS, np.count_nonzero(~over) // 2
+        while remaining := len(paths) - np.count_nonzero(over):
+            if remaining < len(paths):
+                rest = np.flatnonzero(~over)
+                paths, x, origin, held, reach, slack, step = (
+                    array.take(rest, -1) for array in (paths, x, origin, held, reach, slack, step)
+                )
+                tree.keep(rest)
+                if remaining <= half:
+                    allowed = min(allowed, STRAGGLER[0] + STRAGGLER[1] * steps)
+            self._shorten(tree, span, step)
+            h = span / (1 << tree.level)
             now = start + tree.tick * (span / TICKS)
             change, slopes, spread = self._try(x, now, h, span, held, tree.terms, paths)
             error = np.abs(RK45.E @ slopes.reshape(len(NODES), -1)).reshape(x.shape)
@@ -94,14 +104,19 @@ class Paths:
             far = np.maximum(reach, np.abs(new - origin))
             size = np.maximum(np.abs(x), np.abs(new))
             tolerance = OF_NOISE * spread + OF_SIZE * np.minimum(far, size)
-            tolerance += slack * far + np.spacing(size)
+            tolerance += slack * far + ROUNDING * size + TINY
             # A state that has never moved has no scale yet: a tiny first step gives it one.
             if tree.level.max() > DEPTH // 2:
                 error[(reach == 0) & (tree.level > DEPTH // 2) & np.isfinite(error)] = 0
             ratios = error / tolerance
             ratio = np.fmin(ratios.max(axis=0), 1e10)
+            if len(paths) == len(self.step) and _ends_easily(tree, ratio, slack):
+                self.reach = far
+                if self.history:
+                    self.history.add(span, paths, x, change, slopes[0], slopes[-1])
+                return new
             rough = (spread == 0) & (ratios > 0.01) & (error > 1e-4 * np.abs(change))
-            slack = np.clip(slack * np.where(rough.any(axis=0), 1.2, 0.95), *OF_RANGE)
+            slack = (slack * np.where(rough.any(axis=0), 1.2, 0.95)).clip(*OF_REACH)
             lost = (ratio > 1) & (tree.level >= DEPTH) | (steps > allowed)
             if self.history:  # shared knots need shared steps
                 ratio[:] = ratio.max(where=~lost, initial=0)
@@ -109,33 +124,26 @@ class Paths:
                     self.history.add(h[0], paths, x, change, slopes[0], slopes[-1])
             moved = (ratio <= 1) & ~lost
             x, reach = np.where(moved, new, x), np.where(moved, far, reach)
-            step = h * np.clip(0.99 * ratio**-0.2, 0.1, 8)
+            step = h * (0.99 * (ratio + 1e-4) ** -0.2).clip(0.1)
             tree.advance(moved)
             steps += 1
             arrived = tree.tick == TICKS
-            if (over := arrived | lost).any():
-                done = paths[arrived]
-                out[:, done], self.range[:, done] = x[:, arrived], reach[:, arrived]
-                self.slack[done], self.step[done] = slack[arrived], step[arrived]
-                if over.all():
-                    break
-                rest = np.flatnonzero(~over)
-                paths, x, origin, held, reach, slack, step = (
-                    array[..., rest] for array in (paths, x, origin, held, reach, slack, step)
-                )
-                tree.keep(rest)
-                if len(paths) <= half:
-                    allowed = min(allowed, STRAGGLER[0] + STRAGGLER[1] * steps)
-            tree.refine(self._level(span, step))
+            over = arrived | lost
+            if len(done := np.flatnonzero(arrived)):
+                for whole, part in zip(
+                    (out, self.reach, self.slack, self.step), (x, reach, slack, step), strict=True
+                ):
+                    whole[..., paths[done]] = part.take(done, -1)
         return out
 
-    def _level(self, span: float, step: np.ndarray) -> np.ndarray:
+    def _shorten(self, tree: BrownianTree, span: float, step: np.ndarray) -> None:
         # Each step leaves out a fifth of the variance of the areas between different noises.
         longest = span if self.flow.commutes else span / 16
         if self.history:
             longest = min(longest, self.history.lags.min() / 2)
-        halvings = np.ceil(math.log2(span) - np.log2(np.minimum(step, longest)) - 1e-9)
-        return np.minimum(halvings, DEPTH).astype(np.int64)
+        if min(step.min(), longest) < span:
+            halvings = np.ceil(np.log2(span / np.minimum(step, longest)) - 1e-9)
+            tree.refine(np.minimum(halvings, DEPTH).astype(np.int64))
 
     def _try(
         self,
@@ -148,15 +156,29 @@ class Paths:
         paths: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One step's change, h x' at each stage, and the spread that noise causes over it."""
-        noise = NOISE_AT_NODES @ terms.transpose(1, 2, 0) / np.sqrt(h)
+        noise = NOISE_AT_NODES @ (terms.transpose(1, 2, 0) / np.sqrt(h))
+        times = now + NODES[:, None] * h
         slopes = np.empty((len(NODES), *x.shape))
         flat = slopes.reshape(len(NODES), -1)
+        change = np.zeros(x.shape)
         for i, node in enumerate(NODES):
-            change = (WEIGHTS[i] @ flat[:i]).reshape(x.shape)
+            if i:
+                change = WEIGHTS[i].dot(flat[:i]).reshape(x.shape)
             past = self.history.at(node * h[0], paths) if self.history else ()
-            point = (*(x + change)[: self.n], *past, now + node * h, *held)
-            np.multiply(self.flow.rate(*point, *noise[:, i]), h, out=slopes[i])
+            point = (*(x + change)[: self.n], *past, times[i], *held)
+            np.multiply(_evaluate(self.flow.rate, *point, *noise[:, i]), h, out=slopes[i])
             if i == 0:
-                effects = self.flow.noise_effects(*point, h, np.minimum(4 * h, span))
+                effects = _evaluate(self.flow.noise_effects, *point, h, np.minimum(4 * h, span))
         effects[~np.isfinite(effects)] = 0  # derivatives can be infinite where the model is not
         return change + effects[: len(x)], slopes, np.sqrt(np.abs(effects[len(x) :]))
+
+
+def _ends_easily(tree: BrownianTree, ratio: np.ndarray, slack: np.ndarray) -> bool:
+    """Whether one step took every path through the interval with ease, as on a fine grid."""
+    return ratio.max() < 0.01 and not tree.level.any() and slack.max() == OF_REACH[0]
+
+
+def _evaluate(function: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
+    if len(columns[0]) == 1:  # plain numbers are much quicker than arrays of one
+        return function(*[column.item() for column in columns])[:, None]
+    return function(*columns)

@@ -23,6 +23,17 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def in_units(value: float, units: Sequence[str]) -> str:
+    """Each unit is a thousand times the one before."""
+    if value >= 999.5 and len(units) > 1:
+        return in_units(value / 1000, units[1:])
+    return f"{value:.3g} {units[0]}"
+
+
+def duration(seconds: float) -> str:
+    return in_units(seconds * 1e9, ["ns", "us", "ms", "s"])
+
+
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     """The first column is set left, and the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

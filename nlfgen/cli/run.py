@@ -1,0 +1,85 @@
+"""`nlfgen run`: a log in; estimates, a health summary and a plot out."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from nlfgen.cli import flags
+from nlfgen.cli.options import add_method_flags, method_options
+from nlfgen.cli.outputs import Output, add_force_flag
+from nlfgen.compiler import compile
+from nlfgen.methods.catalogue import choose
+from nlfgen.model.loading import load
+from nlfgen.model.model import system_of
+from nlfgen.runtime.result import Result
+from nlfgen.runtime.status import Status
+from nlfgen.workbench.health import summary
+from nlfgen.workbench.logs import Log, unused
+from nlfgen.workbench.text import as_csv
+
+PICTURES = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    flags.add_model_flags(parser)
+    flags.add_log_flags(parser)
+    parser.add_argument("--smooth", action="store_true", help="use later readings too")
+    parser.add_argument("--out", metavar="FILE", help="the estimates (default: standard output)")
+    parser.add_argument("--plot", metavar="FILE", help="a picture: .png, .svg, .pdf or .jpg")
+    add_force_flag(parser)
+    add_method_flags(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    sources = [arguments.model, arguments.log]
+    out = Output(arguments.out, arguments.force, sources)
+    plot = Output(arguments.plot, arguments.force, [*sources, arguments.out])
+    kind = Path(arguments.plot or "none.png").suffix[1:].lower()
+    if kind not in PICTURES:
+        raise ValueError(f"--plot: end the name {arguments.plot} with .png, .svg, .pdf or .jpg.")
+    model = load(arguments.model)
+    system = system_of(model)
+    log = flags.load_log(arguments, system)
+    t, t0 = flags.filter_times(system, log, arguments.t0)
+    options = method_options(arguments)
+    if options.pop("method") == "auto" and arguments.smooth:
+        chosen = choose(system, "auto", options, smoothing=True)
+        flt = compile(model, chosen.name, **chosen.options)
+    else:
+        flt = compile(model, arguments.method, **options)
+    with flags.rows_as_lines(log), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r".*See result\.status")  # the summary tells it better
+        result = (flt.smooth if arguments.smooth else flt.run)(
+            t,
+            log.y,
+            log.u,
+            dict(arguments.param),
+            t0=t0,
+            seed=arguments.seed,
+            keep="cov" if log.truth else "var",
+        )
+
+    done = "smoothed" if arguments.smooth else "filtered"
+    title = f"{system.name}, {done} by {flt.method}"
+    if arguments.plot:
+        from nlfgen.workbench import plots  # Matplotlib is slow to import
+
+        plot.write(plots.image(plots.estimates(system, log, result, title), kind))
+    out.write(as_csv(*_estimates(log, result)))
+    print(summary(system, log, result, title), file=sys.stderr)
+    return int((result.status & int(Status.PREDICTION_FAILED)).any())
+
+
+def _estimates(log: Log, result: Result) -> tuple[list[str], list[np.ndarray]]:
+    names = ["t", *result.states]
+    for state in result.states:
+        names.append(unused(f"{state}_sd", names))
+    columns = [log.times.t, *result.mean.T, *np.sqrt(result.var).T]
+    if (dates := log.times.dates) is not None:
+        exact = (u for u in ("D", "s", "ms", "us") if (dates.astype(f"M8[{u}]") == dates).all())
+        names.append(unused("date", names))
+        columns.append(dates.astype(f"M8[{next(exact, 'ns')}]").astype(str))
+    return names, columns

@@ -1,0 +1,108 @@
+"""Pictures of a filtered log. Matplotlib's figures are used directly, so no display is needed."""
+
+import io
+import warnings
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nlfgen.model.system import System
+from nlfgen.runtime.result import Result
+from nlfgen.workbench.health import SensorHealth, sensor_health
+from nlfgen.workbench.logs import Log
+
+BLUE, RED, GREY = "#1f6fb2", "#c8372d", "#8a8f98"
+MOST_POINTS = 4000
+
+
+def literal(name: str) -> str:
+    """Keeps Matplotlib from reading a name as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """Panels of this size on one time axis, filled column by column."""
+    rows = -(-count // columns)
+    figure = Figure((size[0] * columns, size[1] * rows + 0.8), dpi=110, layout="constrained")
+    axes: list[Axes] = []
+    for i in range(count):
+        place = i % rows * columns + i // rows + 1
+        ax = figure.add_subplot(rows, columns, place, sharex=axes[0] if axes else None)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25)
+        if i % rows == rows - 1 or i == count - 1:
+            ax.set_xlabel("t")
+        else:
+            ax.tick_params(labelbottom=False)
+        axes.append(ax)
+    return figure, axes
+
+
+def add_legend(figure: Figure) -> None:
+    pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
+    entries = {label: handle for pair in pairs for handle, label in pair}
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside lower center", ncols=6, frameon=False
+    )
+
+
+def image(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind)
+    return buffer.getvalue()
+
+
+def estimates(system: System, log: Log, result: Result, title: str) -> Figure:
+    """Each state with its band, and each sensor's NIS."""
+    count = system.n + len(system.sensors)
+    figure, axes = panels(count, 1 + (count - 1) // 6, (9 if count <= 6 else 6, 2))
+    figure.suptitle(literal(title))
+    rows = slice(None, None, -(-len(log.lines) // MOST_POINTS))
+    t = log.times.t[rows]
+    outputs = [None if s.continuous else h for s in system.sensors for h in s.h]
+    for i, (state, ax) in enumerate(zip(system.states, axes, strict=False)):
+        mean, sd = result.mean[rows, i], np.sqrt(result.var[rows, i])
+        if i in system.angles:
+            mean = _near(mean, None)
+        if state in outputs:
+            readings = log.y[rows, outputs.index(state)]
+            ax.plot(t, readings, ".", color=GREY, markersize=3, label="reading", zorder=1)
+        ax.plot(t, mean, color=BLUE, linewidth=1.3, label="estimate")
+        if i in log.truth:
+            truth = _near(log.truth[i][rows], mean) if i in system.angles else log.truth[i][rows]
+            ax.plot(t, truth, "k--", linewidth=0.9, label="truth")
+        # A vague prior's band would flatten everything else.
+        width = 2 * np.fmin(sd, 2 * np.median(sd[~np.isnan(sd)])) if sd[0] >= 0 else sd
+        ax.update_datalim(np.c_[np.tile(t, 2), np.r_[mean - width, mean + width]])
+        ax.set_ylim(ax.get_ylim())
+        ax.fill_between(t, mean - 2 * sd, mean + 2 * sd, color=BLUE, alpha=0.2, lw=0, label="±2 sd")
+        ax.set_ylabel(literal(state.name))
+    for health, ax in zip(sensor_health(system, log.y, result), axes[system.n :], strict=True):
+        _plot_nis(ax, health, log.times.t)
+    add_legend(figure)
+    return figure
+
+
+def _near(angles: np.ndarray, guide: np.ndarray | None) -> np.ndarray:
+    """Adds whole turns, so that the curve does not jump."""
+    if guide is None:
+        return np.unwrap(angles)
+    return angles + 2 * np.pi * np.rint(np.nan_to_num(guide - angles) / (2 * np.pi))
+
+
+def _plot_nis(ax: Axes, health: SensorHealth, t: np.ndarray) -> None:
+    for chosen, style, colour, label in (
+        (health.used, ".", BLUE, None),
+        (health.gated, "x", RED, "gated"),
+    ):
+        if len(rows := np.flatnonzero(chosen)):
+            rows = rows[:: -(-len(rows) // MOST_POINTS)]
+            ax.plot(t[rows], health.nis[rows], style, color=colour, markersize=3, label=label)
+    ax.axhline(health.sensor.m, color="k", linewidth=0.9, linestyle=":", label="expected NIS")
+    if np.nanmax(health.nis, initial=0) > 30 * health.sensor.m:
+        ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel(literal(f"NIS of {health.sensor.name}"))

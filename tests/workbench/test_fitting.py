@@ -1,0 +1,80 @@
+"""Maximum likelihood against closed forms and published values."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import nlfgen
+from nlfgen import Model, Sensor
+from nlfgen.model.model import system_of
+from nlfgen.workbench.fitting import scale_parameters
+
+x, offset, gain, q, r = sp.symbols("x offset gain q r")
+
+# With q = 0 the readings are independent: N(offset + gain, r).
+SAMPLE = Model(
+    states=[x],
+    parameters={offset: 0, gain: 0, q: 0, r: 1},
+    transition=[x],
+    process_cov=q,
+    sensors=[Sensor("s", {"y": x + offset + gain}, r)],
+    initial_mean=[0],
+    initial_cov=0,
+)
+T = np.arange(200)
+NOISE = np.random.default_rng(1).standard_normal(200)
+
+
+def test_the_nile_from_far_away(cli, public_data):
+    found = json.loads(cli("fit level.py nile.csv --param q=50 --param r=400 --json").out)
+    assert found["params"] == pytest.approx({"q": 1469.1, "r": 15099}, rel=2e-3)
+    assert found["log_likelihood"] == pytest.approx(-641.58558, abs=1e-4)
+    assert "standard error" in cli("fit level.py nile.csv --params q").out
+
+
+@pytest.mark.parametrize("unit, start", [(1, 40), (1e-7, 1e-3), (1e6, 1e4)])
+def test_a_sample_mean_and_variance_with_their_errors(unit, start):
+    y = unit * (2 * NOISE - 5)
+    found = nlfgen.fit(SAMPLE, T, y, params={"offset": 0, "r": start * y.var()})
+    assert found.converged
+    assert found.params == pytest.approx({"offset": y.mean(), "r": y.var()}, rel=1e-4, abs=0)
+    errors = {"offset": y.std() / 200**0.5, "r": y.var() * (2 / 200) ** 0.5}
+    assert found.stderr == pytest.approx(errors, rel=1e-3, abs=0)
+
+
+def test_tracks_share_their_parameters():
+    found = nlfgen.fit(SAMPLE, T[:50], NOISE.reshape(4, 50, 1), params="r")
+    assert found.params["r"] == pytest.approx(np.mean(NOISE**2), rel=1e-4)
+
+
+def test_what_the_readings_cannot_tell_is_said():
+    with pytest.warns(RuntimeWarning, match="do not determine offset, gain"):
+        found = nlfgen.fit(SAMPLE, T, NOISE, params=["offset", "gain", "r"])
+    assert np.isnan(found.stderr["gain"])
+    assert found.stderr["r"] == pytest.approx(NOISE.var() / 10, rel=1e-3)
+    with pytest.warns(RuntimeWarning, match="q at zero"):
+        found = nlfgen.fit(SAMPLE, T, (-1.0) ** T, params={"q": 1, "r": 1})
+    assert 0 < found.params["q"] < 1e-8 and found.params["r"] == pytest.approx(1, rel=1e-4)
+
+
+def test_a_gate_drops_outliers_but_cannot_be_gamed():
+    gated = replace(SAMPLE, sensors=[Sensor("s", {"y": x}, r, gate=0.9999)])
+    with pytest.warns(RuntimeWarning, match="on 2 rows"):
+        found = nlfgen.fit(gated, T, np.r_[NOISE[:-2], 20, 300], params={"r": 1e-3})
+    assert found.params["r"] == pytest.approx(np.mean(NOISE[:-2] ** 2), rel=1e-4)
+
+
+def test_only_scales_are_kept_positive():
+    sd, log_var, rho = sp.symbols("sd log_var rho")
+    model = replace(
+        SAMPLE,
+        parameters={gain: 0.5, q: 1, r: 1, sd: 1, log_var: 1, rho: 0.1},
+        transition=[gain * x],
+        process_cov=q * nlfgen.dt + sp.exp(log_var),
+        sensors=[Sensor("s", {"y": x, "z": x}, [[sd**2, rho * sd], [rho * sd, 1]])],
+        initial_cov=r / (1 - gain**2),
+    )
+    assert scale_parameters(system_of(model)) == {"q", "r", "sd"}
