@@ -60,12 +60,28 @@ def _chain(expr: sp.Expr, outer: sp.Expr, inner: sp.Expr, x: sp.Symbol) -> sp.Ex
         return outer * inner  # `gate_of` sees to it, and to the factors that join later
     if isinstance(expr, _SATURATING) and (may_overflow(inner) or _has_pole(inner, x)):
         return Guard(expr if isinstance(expr, sp.sech) else outer, outer * inner)
+    if expr.is_Pow and not is_divisor(expr) and not expr.exp.is_Integer and _may_level(expr.base):
+        return Guard(_both_zero(expr.base, inner), outer * inner)
     if may_overflow(inner):
         if isinstance(expr, sp.atan):
             return Guard(outer, outer * inner)
         if is_divisor(expr) and expr.exp.is_Number:
-            return Guard(expr.base ** (expr.exp - 1), outer * inner)
+            return Guard(expr, outer * inner)
     return outer * inner
+
+
+def _may_level(base: sp.Expr) -> bool:
+    """Whether the terms of a sum may cancel along a whole stretch, as in x + |x|."""
+    if not base.is_Add or rests_at_zero(base) or is_positive(base):
+        return False
+    switching = (sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.Piecewise)
+    return any(isinstance(f, switching) for term in base.args for f in sp.Mul.make_args(term))
+
+
+def _both_zero(a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    if b.is_number:
+        return sp.S.One
+    return sp.Abs(a, evaluate=False) + sp.Abs(b, evaluate=False)
 
 
 def _has_pole(expr: sp.Expr, x: sp.Symbol) -> bool:
@@ -94,10 +110,8 @@ def _power_slope(base: sp.Expr, p: sp.Expr) -> sp.Expr:
         return p * lowered
     if rests_at_zero(base):
         return p * Guard(base, lowered)
-    if p.is_number:
-        return p * lowered
     # x⁰ is flat even at x = 0.
-    return Guard(sp.Abs(p, evaluate=False) + sp.Abs(base, evaluate=False), p * lowered)
+    return Guard(_both_zero(base, p), p * lowered)
 
 
 @remembered

@@ -99,7 +99,7 @@ class Expansion:
         return order, expr
 
     def _is_deep_fraction(self, divisor: sp.Expr) -> bool:
-        """Clearing 1/(1 + k/w) of its inner fraction is useful. Clearing deeper ones only swells."""
+        """Clearing 1/(1 + k/w) of its inner fraction helps. Clearing deeper ones only swells."""
         factors = [f for term in sp.Add.make_args(divisor) for f in sp.Mul.make_args(term)]
         poles = [f for f in factors if self.leading(f)[0] < 0]
         return not all(self.w.is_Symbol and self._as_power(f) for f in poles)

@@ -37,8 +37,7 @@ def _scaled(divisor: sp.Expr, others: list[sp.Expr]) -> sp.Expr | None:
     if len(denominators) > 1:
         return None
     common = denominators.pop() if denominators else sp.S.One
-    sizes = {sp.Abs(b * common, evaluate=not symbols_in(b * common)) for _, b in terms}
-    peak = Peak(*sorted(sizes, key=canonical))
+    peak = _dominant([b * common for _, b in terms], n)
     whole = n.is_Integer and all(power_of(f)[1].is_Integer for f in (divisor, *others))
     if common != 1 and not whole:
         # Only whole powers of common/peak can bear a minus sign.
@@ -70,6 +69,16 @@ def _scaled(divisor: sp.Expr, others: list[sp.Expr]) -> sp.Expr | None:
             owed -= exponent
         factors.append(factor)
     return sp.Mul(*factors, Held(common / peak) ** owed)
+
+
+def _dominant(bases: list[sp.Expr], n: sp.Expr) -> sp.Expr:
+    """The size of the base whose nth power is largest."""
+    sizes = sorted({sp.Abs(b, evaluate=not symbols_in(b)) for b in bases}, key=canonical)
+    if not symbols_in(n):
+        return Peak(*sizes)
+    least = -Peak(*(-size for size in sizes))
+    falling = sp.And(sp.Lt(n, 0, evaluate=False), sp.Gt(least, 0, evaluate=False))
+    return Peak(branches([(least, falling), (Peak(*sizes), sp.true)]))
 
 
 def _degree(total: sp.Expr) -> sp.Expr | None:

@@ -43,7 +43,7 @@ def _safe(expr: sp.Basic) -> sp.Basic:
         # A divisor is mended together with the factors beside it, never before them.
         factors = [_inside(f) if f.is_Pow else _safe(f) for f in sp.Mul.make_args(expr)]
         product = rebuild(expr, factors) if expr.is_Mul else factors[0]
-        return scale_powers(_quotient(_absorb_constant(product)))
+        return scale_powers(_merge_exponentials(_quotient(_absorb_constant(product))))
     expr = _inside(expr)
     if isinstance(expr, (sp.log, log1p)):
         logarithm = _logarithm(expr.args[0] + 1 if isinstance(expr, log1p) else expr.args[0])
@@ -65,6 +65,22 @@ def _absorb_constant(product: sp.Expr) -> sp.Expr:
             others = (f for f in factors if not isinstance(f, sp.exp))
             return sp.Mul(sp.sign(coefficient), merged, *others)
     return product
+
+
+def _merge_exponentials(product: sp.Expr) -> sp.Expr:
+    """eᵃ·eᵇ and eᵃ·cosh b may be moderate where their factors are not."""
+    factors = sp.Mul.make_args(product)
+    merged = [f for f in factors if isinstance(f, sp.exp) and symbols_in(f) and not _is_scaled(f)]
+    varying = frozenset().union(*map(symbols_in, merged))
+    hyperbolic = [
+        f for f in factors if isinstance(f, (sp.sinh, sp.cosh)) and varying & symbols_in(f)
+    ]
+    if len(merged + hyperbolic) < 2:
+        return product
+    exponent, rest = _scaled(sp.Mul(*merged, *hyperbolic))
+    plain = not hyperbolic and not any(isinstance(f.args[0], Held) for f in merged)
+    others = (f for f in factors if f not in merged + hyperbolic)
+    return sp.Mul(sp.exp(exponent) if plain else _exp(exponent), rest, *others)
 
 
 def _terms(expr: sp.Expr, depth: int = _NESTED_SUMS) -> list[Scaled]:

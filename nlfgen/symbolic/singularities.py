@@ -16,6 +16,7 @@ from nlfgen.symbolic.elementary import expm1, log1p
 from nlfgen.symbolic.guards import is_exponential, is_nonnegative, is_positive
 from nlfgen.symbolic.special import Near, Phi, Stumpff
 from nlfgen.symbolic.trees import (
+    branches,
     canonical,
     is_divisor,
     parts,
@@ -55,7 +56,7 @@ def _mend(expr: sp.Basic, done: frozenset[Zero] = frozenset()) -> sp.Basic:
         if size != 0:
             return _mend(regular, done) + Near(size, _mend(mended, done), _mend(singular, done))
         return _mend(regular + mended, done)
-    return _pair_roots(expr) if expr.is_Mul else expr
+    return _restore_cosh(_divide_limit(_pair_roots(expr))) if expr.is_Mul else expr
 
 
 def _cancel(expr: sp.Expr, expansion: Expansion) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
@@ -138,7 +139,8 @@ def _zeros(expr: sp.Expr, depth: int = 3) -> tuple[Zero, ...]:
     if isinstance(expr, _THROUGH_ZERO):
         return (itself, *_zeros(expr.args[0], depth - 1))
     if isinstance(expr, sp.log):
-        return (itself, *_zeros(expr.args[0] - 1, depth - 1))
+        above, below = sp.fraction(expr.args[0])
+        return (itself, *_zeros(above - below, depth - 1))
     if not expr.is_Add:
         return (itself,)
     if root := _solved(expr):
@@ -169,6 +171,9 @@ def _inner_quantities(total: sp.Expr) -> Iterator[sp.Expr]:
     if isinstance(function, sp.exp) and constant / scale < 0:
         yield function.args[0] - sp.log(-constant / scale)
         return
+    functions = [term.as_coeff_Mul()[1] for term in total.args]
+    if len(functions) == 2 and all(isinstance(f, sp.log) for f in functions):
+        yield functions[0].args[0] - functions[1].args[0]
     for term in total.args:
         for base, exponent in map(power_of, sp.Mul.make_args(term)):
             if not isinstance(base, sp.Piecewise):
@@ -198,6 +203,36 @@ def _pair_roots(product: sp.Expr) -> sp.Expr:
         for f in product.args
     ]
     return product if tuple(factors) == product.args else sp.Mul(*factors)
+
+
+def _divide_limit(product: sp.Expr) -> sp.Expr:
+    """min(r, c)/r, which limits a vector of length r, is 1 for as long as r ≤ c."""
+    factors = sp.Mul.make_args(product)
+    for limit in factors:
+        for r in limit.args if isinstance(limit, sp.Min) and len(limit.args) == 2 else ():
+            if symbols_in(r) and is_nonnegative(r) and 1 / r in factors:
+                (c,) = set(limit.args) - {r}
+                share = branches([(sp.S.One, sp.Le(r, c, evaluate=False)), (c / r, sp.true)])
+                return sp.Mul(share, *(f for f in factors if f not in (limit, 1 / r)))
+    return product
+
+
+def _restore_cosh(product: sp.Expr) -> sp.Expr:
+    """Away from s = 0, C_0(−s) is cosh √s again, which a quotient can keep from overflowing."""
+    factors = [power_of(f) for f in sp.Mul.make_args(product)]
+    restored = {
+        f: sp.cosh(sp.sqrt(-f.args[1]))
+        for f, _ in factors
+        if isinstance(f, Stumpff) and f.args[0] == 0 and _is_negated(f.args[1])
+    }
+    if not restored or _exponentials(product) < 2:
+        return product
+    far = sp.Mul(*(restored.get(f, f) ** p for f, p in factors))
+    return Near(sp.Add(*(f.args[1] for f in restored)) / 16, product, far)
+
+
+def _is_negated(z: sp.Expr) -> bool:
+    return all(term.as_coeff_Mul()[0] < 0 for term in sp.Add.make_args(z))
 
 
 def _sign(function: sp.Expr) -> int:

@@ -169,11 +169,13 @@ def expected(tree, point, noise):
         # A slope is a difference of terms the size of the value, as in 1 − tanh², or of terms the
         # size of 1 where a quotient is written out.
         floor = 0 if operation in ARITHMETIC else abs(value) + (operation not in FUNCTIONS)
+        if operation in SATURATING:  # a ratio of powers is as steep as its argument is small
+            floor += abs(value) / max(abs(args[i]), 1e-3)
         result[1:] += below[1:] * slope
         size[0] += (abs(slope) + (operation in SATURATING)) * below_size[0]
         size[1:] += below_size[1:] * (abs(slope) + floor)
     size[0] += operation in SATURATING or operation in REMOVABLE
-    if max(size) > _LARGEST**2 or 0 < abs(value) < 1 / _LARGEST**2 and operation in ARITHMETIC:
+    if max(size) > _LARGEST**2 or (0 < abs(value) < 1 / _LARGEST**2 and operation in ARITHMETIC):
         raise Skip
     return result * [noise() for _ in result], size
 

@@ -34,7 +34,7 @@ MENDED = [
     [
         (x + y) ** 3 * z - 0.1 * x,
         x * sin(2 * x + y) * cos(z) * exp(-y / 3),
-        exp(x) * exp(-y) - 1,
+        exp(x - y) - 1,
         Piecewise((x**2, x < 1), (2 - x, True)) + Abs(x - y) + Max(x, 0) * Min(y, 1),
         sp.sign(x) * x**2 + Heaviside(x - 1) * exp(x),
         (x * z + y) / sqrt(x**2 + y**2) + sp.atan2(y, x),
