@@ -76,7 +76,9 @@ def is_core(part: sp.Basic) -> bool:
 
 def elementary(expr: sp.Basic) -> sp.Basic:
     """The expression in core functions. What has no such form is left for `check_supported`."""
-    return transform(expr, _rewrite, skip=lambda part: not _can_enter(part))
+    # SymPy may answer a new argument with a new function, as in tan(x + π/2) = −cot x.
+    rewritten = transform(expr, _rewrite, skip=lambda part: not _can_enter(part))
+    return expr if rewritten == expr else elementary(rewritten)
 
 
 def _can_enter(part: sp.Basic) -> bool:

@@ -84,7 +84,7 @@ def _has_pole(term: sp.Expr, expansion: Expansion) -> bool:
 
 def _size(mended: sp.Expr, original: sp.Expr) -> sp.Expr:
     """How far from w = 0 we are, if far away the new form would overflow and the old one serves."""
-    old = set(parts(original))
+    old = set(parts(original, skip=lambda part: isinstance(part, Near)))
     new = [part for part in parts(mended, skip=old.__contains__) if part not in old]
     exponents = [part.args[1] for part in new if isinstance(part, Phi)]
     squares = [-part.args[1] for part in new if isinstance(part, Stumpff)]

@@ -174,7 +174,9 @@ def expected(tree, point, noise):
         result[1:] += below[1:] * slope
         size[0] += (abs(slope) + (operation in SATURATING)) * below_size[0]
         size[1:] += below_size[1:] * (abs(slope) + floor)
-    size[0] += operation in SATURATING or operation in REMOVABLE
+    if operation in SATURATING or operation in REMOVABLE:  # as log(1 + ε) is, to within rounding
+        size[0] += 1
+        result[0] += noise() - 1
     if max(size) > _LARGEST**2 or (0 < abs(value) < 1 / _LARGEST**2 and operation in ARITHMETIC):
         raise Skip
     return result * [noise() for _ in result], size
@@ -237,9 +239,12 @@ def run(seed, count, depth=3, points=3, optimise=False):
 
 
 def _drawn(tree):
-    """The tree in SymPy, unless SymPy itself refuses it or brings in complex numbers."""
+    """The tree in SymPy, unless that refuses it, or brings in numbers that float32 cannot hold."""
     try:
         expr = symbolic(tree)
     except (TypeError, ValueError, ZeroDivisionError, RecursionError):
+        return None
+    constants = (part for part in sp.preorder_traversal(expr) if getattr(part, "is_number", False))
+    if any(0 < abs(complex(constant)) < 1e-30 for constant in constants if constant.is_finite):
         return None
     return None if expr.has(sp.I, sp.re, sp.im, sp.arg, sp.zoo, sp.nan, sp.oo, -sp.oo) else expr
