@@ -1,0 +1,67 @@
+"""The Fourier-Hermite coefficients of a series: its mean function's derivatives, scaled.
+
+The coefficient of a multi-index α is σ^α ∂^α E g / √α!. It has the units of g whatever the order,
+and the squares along one direction add up to the variance.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import sympy as sp
+
+from nlfgen.symbolic.expectations.atoms import Atom, Series, collected, slopes
+from nlfgen.symbolic.expectations.forms import Direction, spelling
+from nlfgen.symbolic.expectations.means import Means
+from nlfgen.symbolic.expectations.scalars import Scalar
+
+MultiIndex = tuple[int, ...]  # the axes, in rising order and with repeats
+
+# Each derivative brings out a scale times σ. They stay in pairs, since each has units of its own.
+Reaches = tuple[tuple[Direction, sp.Expr], ...]
+_Derivative = dict[tuple[Reaches, Atom], sp.Expr]
+
+
+def factorial(index: MultiIndex) -> int:
+    return math.prod(map(math.factorial, Counter(index).values()))
+
+
+class Derivatives:
+    """The derivatives of a series that are not zero, worked out a degree at a time."""
+
+    def __init__(self, series: Series, directions: Sequence[Direction]) -> None:
+        self._axis = {direction: i for i, direction in enumerate(directions)}
+        first: _Derivative = {((), atom): coefficient for atom, coefficient in series.items()}
+        self._degrees: list[dict[MultiIndex, _Derivative]] = [{(): first}]
+
+    def coefficients(self, means: Means, degree: int) -> Iterator[tuple[MultiIndex, Scalar]]:
+        while len(self._degrees) <= degree:
+            self._degrees.append(self._raised(self._degrees[-1]))
+        for index, derivative in self._degrees[degree].items():
+            norm = 1 / math.sqrt(factorial(index))
+            terms = (_term(means, *key, c * norm) for key, c in derivative.items())
+            yield index, sum(terms, means.zero)
+
+    def _raised(self, lower: dict[MultiIndex, _Derivative]) -> dict[MultiIndex, _Derivative]:
+        terms: dict[MultiIndex, list[tuple[tuple[Reaches, Atom], sp.Expr]]] = {}
+        for index, derivative in lower.items():
+            for (reaches, atom), coefficient in derivative.items():
+                for direction, factor, scale, slope in slopes(atom):
+                    axis = self._axis[direction]
+                    if not index or axis >= index[-1]:
+                        more = reaches if scale is None else (*reaches, (direction, scale))
+                        key = tuple(sorted(more, key=spelling)), slope
+                        terms.setdefault((*index, axis), []).append((key, factor * coefficient))
+        return {index: total for index in sorted(terms) if (total := collected(terms[index]))}
+
+
+def _term(means: Means, reaches: Reaches, atom: Atom, coefficient: sp.Expr) -> Scalar:
+    """Two reaches at a time, so that a mean that has faded to zero never meets an overflow."""
+    value = means.scalars.value
+    factors = [value(scale) * means.sd(direction) for direction, scale in reaches]
+    term = means.mean(atom)
+    for start in range(0, len(factors), 2):
+        term = term * math.prod(factors[start : start + 2])
+    return term * value(coefficient)

@@ -1,0 +1,117 @@
+"""Sorts a function's terms: affine, in closed form, or for quadrature."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import sympy as sp
+
+from nlfgen.symbolic.expectations.angles import may_wrap, unwrapped
+from nlfgen.symbolic.expectations.atoms import NoClosedForm, Series, added, directions_in
+from nlfgen.symbolic.expectations.clusters import Cluster, Sampled, clustered
+from nlfgen.symbolic.expectations.forms import Direction, States, constant_factor, varies
+from nlfgen.symbolic.expectations.hermite import Derivatives
+from nlfgen.symbolic.expectations.rules import closed_form
+from nlfgen.symbolic.functions import has_corners, has_jumps
+from nlfgen.symbolic.special import Held
+from nlfgen.symbolic.trees import symbols_in
+
+MOST_ATOMS = 300  # in one term; past it, quadrature is the cheaper
+
+
+@dataclass(frozen=True, eq=False)
+class Closed:
+    """A term of one output, with corners along one direction at most."""
+
+    output: int
+    expr: sp.Expr
+    series: Series
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Each output is its affine part, plus its closed terms, plus its share of each cluster."""
+
+    affine: tuple[sp.Expr, ...]
+    closed: tuple[Closed, ...]
+    sampled: tuple[Sampled, ...]
+    clusters: tuple[Cluster, ...]
+
+    @cached_property
+    def series(self) -> list[Series]:
+        """The sum of each output's closed terms."""
+        own: list[list[Series]] = [[] for _ in self.affine]
+        for term in self.closed:
+            own[term.output].append(term.series)
+        return [added(*series) for series in own]
+
+    @cached_property
+    def directions(self) -> list[Direction]:
+        return directions_in(atom for series in self.series for atom in series)
+
+    @cached_property
+    def derivatives(self) -> list[Derivatives]:
+        return [Derivatives(series, self.directions) for series in self.series]
+
+
+@lru_cache(maxsize=256)
+def terms_of(
+    expressions: tuple[sp.Expr, ...],
+    states: tuple[sp.Symbol, ...],
+    angles: tuple[int, ...] = (),
+    is_transition: bool = False,
+) -> Terms:
+    """Outputs that are `angles` are taken only up to whole turns."""
+    variables = frozenset(states)
+    affine, closed, sampled = [], [], []
+    for k, expr in enumerate(expressions):
+        part, others = _summands(unwrapped(expr) if k in angles else expr, variables)
+        affine.append(part)
+        terms = [found for term in others for found in _classified(term, variables)]
+        if k in angles and any(may_wrap(term, variables, s is not None) for term, s in terms):
+            # Only together do these jump by whole turns.
+            jumping = [term for term, s in terms if s is None or has_jumps(term, states)]
+            terms = [(term, series) for term, series in terms if term not in jumping]
+            whole = sp.Add(*jumping)
+            carries = is_transition and states[k] in symbols_in(whole) - symbols_in(part)
+            sampled.append(Sampled(k, whole, wraps=True, carried=states[k] if carries else None))
+        closed += [Closed(k, term, series) for term, series in terms if series is not None]
+        sampled += [Sampled(k, term) for term, series in terms if series is None]
+    return Terms(tuple(affine), tuple(closed), tuple(sampled), clustered(sampled, states))
+
+
+def _summands(expr: sp.Expr, states: States) -> tuple[sp.Expr, list[sp.Expr]]:
+    """The affine part as it was written, and the other terms."""
+    if expr.is_Symbol or not varies(expr, states):
+        return expr, []
+    if isinstance(expr, Held) and not (inner := _summands(expr.args[0], states))[1]:
+        return inner
+    if expr.is_Add:
+        found = [_summands(term, states) for term in expr.args]
+        return sp.Add(*(part for part, _ in found)), [term for _, rest in found for term in rest]
+    constant, varying = constant_factor(expr, states)
+    if expr.is_Mul and len(varying) == 1:
+        part, others = _summands(varying[0], states)
+        return constant * part, [constant * term for term in others]
+    return sp.S.Zero, [expr]
+
+
+def _classified(term: sp.Expr, states: States) -> Iterator[tuple[sp.Expr, Series | None]]:
+    """The term and its series, or those of its parts if it has corners in several directions."""
+    try:
+        series = closed_form(term, states, MOST_ATOMS)
+    except NoClosedForm:
+        yield term, None
+        return
+    if len({atom.corner.direction for atom in series if atom.corner}) <= 1:
+        yield term, series
+        return
+    factors = sp.Mul.make_args(term)
+    total = next((f for f in factors if f.is_Add and has_corners(f, states)), None)
+    if total is None:
+        yield term, None
+        return
+    for summand in total.args:
+        yield from _classified(sp.Mul(summand, *(f for f in factors if f is not total)), states)
