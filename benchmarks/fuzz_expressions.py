@@ -1,6 +1,9 @@
 """Holds the values and Jacobians of random expressions against mpmath, for as long as you like.
 
 python benchmarks/fuzz_expressions.py --minutes 60
+
+Read each report: about one expression in a thousand loses digits as SymPy has written it, as when
+it turns x·(1 − exp(−x))/x into 1 − exp(−x).
 """
 
 import argparse

@@ -249,6 +249,8 @@ class Lowering:
                 left, right = right, left
             return self.graph.compare(expr.rel_op.replace(">", "<"), left, right)
         args = list(map(self._node, expr.args))
+        if isinstance(expr, sp.ITE):  # SymPy's form for a condition on a Piecewise
+            return (args[0] & args[1]) | (~args[0] & args[2])
         if isinstance(expr, sp.Not):
             return ~args[0]
         return self.graph.all(args) if isinstance(expr, sp.And) else self.graph.any(args)
@@ -258,6 +260,9 @@ class Lowering:
         if condition.is_Relational:
             return self.graph.all(self.graph.is_number(self._exactly(x)) for x in condition.args)
         decided = [self._is_decided(arg) for arg in condition.args]
+        if isinstance(condition, sp.ITE):
+            first = self._node(condition.args[0])
+            return decided[0] & ((first & decided[1]) | (~first & decided[2]))
         if len(set(decided)) < 2:
             return self.graph.all(decided)
         holds = [

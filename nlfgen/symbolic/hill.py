@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import sympy as sp
 
+from nlfgen.symbolic.guards import has_partial, may_overflow
 from nlfgen.symbolic.special import Held, Peak
 from nlfgen.symbolic.trees import branches, canonical, is_divisor, power_of, symbols_in
 
@@ -29,6 +30,8 @@ def _scaled(divisor: sp.Expr, others: list[sp.Expr]) -> sp.Expr | None:
     if n is None or (terms := _terms(divisor.base, n)) is None:
         return None
     varying = {power_of(f)[0] for _, b in terms for f in sp.Mul.make_args(b) if symbols_in(f)}
+    if any(may_overflow(base) or has_partial(base) for base in varying):
+        return None  # an infinite base could not be divided by itself
     if n == 2 and not _saturates(divisor, others, varying):
         return None
 

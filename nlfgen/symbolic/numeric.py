@@ -33,6 +33,7 @@ _FORMS: dict[type, str] = {
     Guard: "where({0} == 0, 0.0, {1})",
     Near: "where(fabs({0}) < 1, {1}, {2})",
     sp.Not: "1 - {0}",
+    sp.ITE: "where({0} == 1, {1}, where({0} == 0, {2}, nan))",
 }
 # Operations on any number of arguments, as steps that take in one more.
 _STEPS: dict[type, str] = {
@@ -110,8 +111,7 @@ class _Source:
             result = "nan"
             for value, condition in reversed(expr.args):
                 names = self._names[condition], self._names[value], result
-                form = "where({0} == 1, {1}, where({0} == 0, {2}, nan))"
-                result = names[1] if condition == sp.true else self._line(form, *names)
+                result = names[1] if condition == sp.true else self._line(_FORMS[sp.ITE], *names)
             return result
         args = [self._names[arg] for arg in expr.args]
         if kind is sp.Mul:

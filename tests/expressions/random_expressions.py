@@ -193,7 +193,9 @@ def is_right(got, tree, point, exact, size, epsilon):
     if np.all(error <= _ALLOWANCE * epsilon * size.astype(float)):
         return True
     # Sizes miss curvature and nearby steps, which show when every result is disturbed.
-    spread = size * epsilon
+    # A slope's error is also harmless if, over its argument's whole size, it is within rounding.
+    harmless = np.array([0, *(size[0] / abs(v) if abs(v) > 0.01 else 0 for v in point)])
+    spread = (size + harmless) * epsilon
     for seed, sign in itertools.product(range(4), (1, -1)):
         try:
             noisy, _ = expected(tree, point, _noise(sign * mp.mpf(epsilon), seed))

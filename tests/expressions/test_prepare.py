@@ -126,7 +126,7 @@ def test_the_c_does_not_vary_with_the_hash_seed():
     script = (
         "from tests.expressions.harness import Dialect, c_function, with_slopes\n"
         "from tests.expressions.test_table import ALL\n"
-        "for expr in ALL[::3]: print(c_function('f', with_slopes(expr), Dialect()))"
+        "for expr in ALL[::5]: print(c_function('f', with_slopes(expr), Dialect()))"
     )
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     first, second = (

@@ -239,3 +239,11 @@ def test_a_branch_not_taken_raises_no_floating_point_exception(engine):
 def test_nan_does_not_become_a_number(engine):
     _, evaluate = engine_for(engine)
     assert [expr for expr in NAN_IN_X if not np.isnan(evaluate(expr, (nan, 1, 2))[0])] == []
+
+
+@pytest.mark.parametrize("engine", ["numpy", "float64"])
+def test_a_condition_that_sympy_folds_after_preparation(engine):
+    folded = Piecewise((x, Piecewise((y, z > 0), (-y, True)) > 0), (z, True))
+    evaluate = evaluator([[folded]], engine)
+    points = [(5, 1, 1), (5, -1, 1), (5, -1, -1), (5, 1, nan)]
+    np.testing.assert_array_equal([evaluate(0, point)[0] for point in points], [5, 1, 5, nan])
