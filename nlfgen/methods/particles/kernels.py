@@ -1,0 +1,214 @@
+"""The kernels that evaluate the model for many particles, in loops that compilers vectorise."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import sympy as sp
+
+from nlfgen.codegen import linalg
+from nlfgen.codegen.graph import Node, Operand
+from nlfgen.codegen.lowering import Lowering
+from nlfgen.codegen.statements import Subscript
+from nlfgen.codegen.target import Kernel, Target
+from nlfgen.methods.particles.layout import BLOCK, LIKELIHOOD, RESIDUALS, USABLE, Layout
+from nlfgen.methods.sensing import LOG_2PI, Reading
+from nlfgen.model import symbols
+from nlfgen.model.system import Observation
+from nlfgen.symbolic.derivatives import jacobian
+from nlfgen.symbolic.divergence import diagonal_blocks
+
+
+class ParticleKernel(Kernel):
+    """Straight-line code within one loop over particles, whatever `optimize` asks."""
+
+    def __init__(self, target: Target, signature: str, purpose: str) -> None:
+        super().__init__(target, signature, purpose)
+        self.rolled = False
+
+    def particles(self, count: int) -> Iterator[Subscript]:
+        with self.rolling():
+            for i in self.loop(count, independent=True):
+                with self.rolling(False):
+                    yield i
+
+    def call(self, function: str, *args: Operand) -> Node:
+        if function == "tan":  # which has no form without branches
+            return self.call("sin", *args) / self.call("cos", *args)
+        return super().call(function, *args)
+
+    def lowering_at(self, array: str, i: Subscript) -> Lowering:
+        """For particle i of a block's path, and its delayed states."""
+        delays, path = self.system.delays, self.input(array, self.system.n, BLOCK)
+        lagged = self.input("f->lagged", len(delays), BLOCK)
+        x = self.named_states(path.column(i))
+        return self.lowering(x, {delay.symbol: lagged[d, i] for d, delay in enumerate(delays)})
+
+
+def root_kernel(target: Target) -> Kernel:
+    n = target.system.n
+    code = target.kernel(
+        "static status find_root(const real cov[STATES * STATES], real root[STATES * STATES])",
+        "The lower Cholesky factor, with a zero column for a direction that has no variance.",
+    )
+    code.rolled = n > 3 or target.rolled
+    cov, root = code.input("cov", n * n).view(n, n), code.output("root", n * n).view(n, n)
+    factors = linalg.factorise(code, "P", cov)
+    lower = linalg.cholesky(code, "lower", factors)
+    for i in code.loop(n):
+        for j in code.loop(n):
+            root[i, j] = lower[i, j]
+    linalg.require_semidefinite(code, cov, factors, code.status["BAD_INPUT"])
+    return code
+
+
+def transition_kernel(target: Target, layout: Layout) -> Kernel:
+    scheme, system, n = layout.scheme, target.system, target.system.n
+    code = ParticleKernel(
+        target,
+        "static void transit_block(filter *f, int bank, int first, real dt)",
+        "Moves a block of particles to f + chol(Q) z, which is NaN if Q is no covariance.",
+    )
+    particles, first = code.input("f->x[bank]", n, layout.slots), code.count("first")
+    noise, end = code.input("f->noise", n, BLOCK), code.output("f->end", layout.carried, BLOCK)
+    slack = math.sqrt(code.dialect.epsilon)
+    for i in code.particles(BLOCK):
+        lower = code.lowering(code.named_states(particles.column(first + i)))
+        means = [code.let(f"f_{k}", lower(entry)) for k, entry in enumerate(system.f)]
+        Q = code.known("Q", [list(map(lower, row)) for row in system.noise.tolist()], lazy=True)
+        factors = linalg.factorise(code, "Q", Q)
+        root = linalg.cholesky(code, "root", factors)
+        possible = code.all(factors.pivots[k] >= -slack * abs(Q[k, k]) for k in range(n))
+        means[0] += code.select(possible, 0, math.nan)
+        for k, mean in enumerate(means):
+            shakes = (root[k, j] * noise[c, i] for c, j in enumerate(scheme.shaken))
+            end[k, i] = mean + code.total(shakes)
+        if scheme.carries_density:
+            code.step("The density is divided by |det F|, unless F flattens the states.")
+            gain = code.let(
+                "gain", -_log_determinant(code, lower, jacobian(system.f, system.states))
+            )
+            end[n, i] = code.select(code.is_finite([gain]), gain, 0)
+    return code
+
+
+def _log_determinant(code: Kernel, lower: Lowering, matrix: sp.ImmutableMatrix) -> Node:
+    """Of the magnitude, by elimination within each diagonal block."""
+    total = code.node(0)
+    for group in diagonal_blocks(matrix):
+        rows = [[lower(matrix[i, j]) for j in group] for i in group]
+        while rows:
+            top, *others = rows
+            for k, other in enumerate(others):
+                top, others[k] = _eliminate(code, top, other)
+            size, rows = abs(top[0]), others
+            if not size.is_constant:
+                total += code.call("log", size)
+            else:
+                total += math.log(size.detail) if size.detail else -math.inf
+    return total
+
+
+def _eliminate(code: Kernel, a: Sequence[Node], b: Sequence[Node]) -> tuple[list[Node], list[Node]]:
+    """The row with the larger first entry, and the rest of the other once that entry is cleared."""
+    if b[0].is_zero or a[0].is_zero:
+        return (list(a), list(b[1:])) if b[0].is_zero else (list(b), list(a[1:]))
+    swap = abs(a[0]) < abs(b[0])
+    top = [code.select(swap, q, p) for p, q in zip(a, b, strict=True)]
+    low = [code.select(swap, p, q) for p, q in zip(a, b, strict=True)]
+    factor = code.select(top[0].equals(0), 0, low[0] / top[0])
+    return top, [q - factor * p for p, q in zip(top[1:], low[1:], strict=True)]
+
+
+def rates_kernel(target: Target, layout: Layout) -> Kernel:
+    scheme, flow = layout.scheme, layout.scheme.flow
+    code = ParticleKernel(
+        target,
+        "static void block_rates(filter *f, real elapsed, int stage)",
+        "The rates of a block at its trial points: x' = f + G eta"
+        + ", with f corrected for Ito's calculus" * any(c != 0 for c in flow.correction)
+        + ", and -div(x') for the log-density" * scheme.carries_density
+        + ".",
+    )
+    code.bindings[symbols.t] += code.scalar("elapsed")
+    noise = code.input("f->eta", flow.G.cols, BLOCK)
+    rate = code.output("f->rate[stage]", layout.carried, BLOCK)
+    for i in code.particles(BLOCK):
+        lower, eta = code.lowering_at("f->trial", i), noise.column(i)
+        rates = [
+            lower(entry) + code.dot(map(lower, flow.G.row(k)), eta)
+            for k, entry in enumerate(flow.drift)
+        ]
+        if scheme.carries_density:
+            rates += [-code.dot(map(lower, flow.divergences), [1, *eta])]
+        for k, value in enumerate(rates):
+            rate[k, i] = value
+    return code
+
+
+def curvature_kernel(target: Target, layout: Layout) -> Kernel:
+    code = ParticleKernel(
+        target,
+        "static void block_curvature(filter *f, real elapsed)",
+        "Leaves in trial half the drift's second derivative along the noise, at a block's ends.",
+    )
+    code.bindings[symbols.t] += code.scalar("elapsed")
+    curvature = code.output("f->trial", layout.carried, BLOCK)
+    for i in code.particles(BLOCK):
+        lower = code.lowering_at("f->end", i)
+        for k, entry in enumerate(layout.scheme.flow.curvature):
+            curvature[k, i] = lower(entry)
+    return code
+
+
+def lags_kernel(target: Target) -> Kernel:
+    delays = target.system.delays
+    code = target.kernel("static void find_lags(filter *f)", "The delays at these parameters.")
+    lags = code.output("f->lag", len(delays))
+    for d, lag in enumerate(code.evaluate(delay.lag for delay in delays)):
+        lags[d] = lag
+    return code
+
+
+def likelihood_kernel(target: Target, layout: Layout, sensor: Observation) -> Kernel:
+    system, m, slots, varying = target.system, sensor.m, layout.slots, layout.varying(sensor)
+    code = ParticleKernel(
+        target,
+        f"static void weigh_{target.names.sensors[sensor.name]}"
+        f"(filter *f, const real y[restrict {m}], real S[restrict {m * m}])",
+        f"Fills scratch with each particle's log N(y; h, R) for {sensor.name}, its weight if that "
+        "is finite, its residuals, and the entries of R that vary. S receives the others.",
+    )
+    code.bindings[symbols.dt] = code.scalar("f->interval")
+    reading, S = Reading(code, sensor), code.output("S", m * m).view(m, m)
+    particles = code.input("f->x[f->current]", system.n, slots)
+    weights = code.input("f->weight[f->current]", slots)
+    scratch = code.output("f->scratch", RESIDUALS + m + len(varying), slots)
+    entries = {(k, j): r for (k, j), r in sorted(sensor.cov.todok().items()) if j <= k}
+    for key in sorted(entries.keys() - varying):
+        S[key] = code.evaluate([entries[key]])[0]
+    present = [code.let(f"present_{k}", code.select(reading.present(k), 1, 0)) for k in range(m)]
+    count = code.total(present)
+    for i in code.particles(slots):
+        lower = code.lowering(code.named_states(particles.column(i)))
+        expected = [code.let(f"h_{k}", lower(entry)) for k, entry in enumerate(sensor.h)]
+        code.step("A missing output has no residual, unit variance and no correlation.")
+        residuals = [
+            code.let(f"residual_{k}", code.select(present[k] > 0, value, 0))
+            for k, value in enumerate(reading.innovation(expected))
+        ]
+        R = code.symmetric("R", m)
+        for (k, j), entry in entries.items():
+            both = (present[k] > 0) & (present[j] > 0)
+            R[k, j] = code.select(both, lower(entry), float(k == j))
+        factors, white = linalg.factorise(code, "R", R), code.vector("e", residuals)
+        linalg.forward_substitute(code, factors.L, white)
+        volume = count * LOG_2PI + code.total(code.call("log", D) for D in factors.D.entries())
+        misfit = code.total(white[k] * factors.inverse[k] * white[k] for k in range(m))
+        log_q = code.let("log_q", -0.5 * (misfit + volume))
+        usable = code.let("usable", code.is_finite([log_q]))
+        scratch[LIKELIHOOD, i] = code.select(usable, log_q, -math.inf)
+        (weight,) = code.alias(["weight"], [weights[i]])
+        scratch[USABLE, i] = code.select(usable, weight, 0)
+        for row, value in enumerate([*residuals, *(R[key] for key in varying)], RESIDUALS):
+            scratch[row, i] = code.select(usable, value, 0)
+    return code

@@ -1,0 +1,138 @@
+"""What a particle filter keeps in its struct."""
+
+import math
+from dataclasses import dataclass
+
+from nlfgen.methods.base import Field
+from nlfgen.model.system import Observation
+from nlfgen.numpy_filters.particle_scheme import Scheme
+
+BLOCK = Scheme.pilots  # particles that are moved together; the pilots are one block
+BYTES = {"int32_t": 4, "uint32_t": 4, "uint64_t": 8}
+
+# The rows of `scratch` in an update. The residuals are followed by R's varying entries.
+LIKELIHOOD, USABLE, RESIDUALS = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    scheme: Scheme
+
+    @property
+    def slots(self) -> int:
+        """The particles, padded to whole blocks with ones that have no weight."""
+        return BLOCK * math.ceil(self.scheme.particles / BLOCK)
+
+    @property
+    def banks(self) -> int:
+        """Copies of the cloud: the estimate, which a failure must not spoil, and work space."""
+        return 3 if self.scheme.system.continuous else 2
+
+    @property
+    def carried(self) -> int:
+        """The rows of a path: the states, and what the log-density gains."""
+        return self.scheme.system.n + self.scheme.carries_density
+
+    @property
+    def noise_rows(self) -> int:
+        """Even, since Box and Muller's method makes pairs."""
+        scheme = self.scheme
+        return 2 * math.ceil(max(scheme.system.n, scheme.columns, scheme.pilot_columns) / 2)
+
+    def varying(self, sensor: Observation) -> list[tuple[int, int]]:
+        """The entries of R's lower triangle that depend on the state."""
+        depends = self.scheme.system.depends_on_state
+        return [
+            (i, j) for (i, j), r in sorted(sensor.cov.todok().items()) if j <= i and depends([r])
+        ]
+
+    def fields(self) -> list[Field]:
+        return [*self._generator(), *self._cloud(), *self._delays(), *self._work(), *self._paths()]
+
+    def size(self) -> int:
+        """In bytes."""
+        real = 4 if self.scheme.single else 8
+        return sum(math.prod(f.shape) * BYTES.get(f.type, real) for f in self.fields())
+
+    def _generator(self) -> list[Field]:
+        return [
+            Field("seed", (), "of the random numbers", "uint64_t"),
+            Field("draws", (), "how many occasions have had random numbers", "uint64_t"),
+            Field("key", (2,), "the latest occasion's", "uint32_t"),
+        ]
+
+    def _cloud(self) -> list[Field]:
+        scheme, n, each = self.scheme, self.scheme.system.n, (self.banks, self.slots)
+        fields = [
+            Field("current", (), "the bank of the arrays below that holds the estimate", "int32_t"),
+            Field("x", (self.banks, n, self.slots), "the particles, a row for each state"),
+            Field("weight", each, "they sum to one"),
+            Field("log_weight", each, "-infinity for a particle that is lost, and for padding"),
+            Field("ess", (self.banks,), "the effective sample size"),
+            Field("uneven", (self.banks,), "whether weights changed since resampling", "int32_t"),
+        ]
+        if scheme.quasi:
+            fields += [Field("log_density", each, "carried along each particle's path")]
+        if scheme.system.sensors:
+            fields += [
+                Field("family", each, "the forebear that each descends from", "int32_t"),
+                Field("inherited", (n,), "the share of each variance that lies between families"),
+                Field("inbred", (), "whether the cloud is a few forebears' copies", "int32_t"),
+            ]
+        if scheme.adaptive:
+            fields += [Field("pace", (), "the length of part to try next")]
+        return fields
+
+    def _delays(self) -> list[Field]:
+        scheme, banks = self.scheme, self.banks
+        if not scheme.system.delays:
+            return []
+        history = (banks, scheme.knots, len(scheme.remembered), self.slots)
+        return [
+            Field("history", history, "past states, the newest knot first"),
+            Field("age", (banks, scheme.knots), "of each knot"),
+            Field("knots_made", (banks,), "since the start, up to the number kept", "int32_t"),
+            Field("lag", (len(scheme.system.delays),), "work space: the delays"),
+            Field("lagged", (len(scheme.system.delays), BLOCK), "a block's delayed states"),
+        ]
+
+    def _work(self) -> list[Field]:
+        scheme, slots = self.scheme, self.slots
+        fields = [
+            Field("ancestor", (slots + 1,), "work space from here on: for resampling", "int32_t"),
+            Field("noise", (self.noise_rows, BLOCK), "a block's normal numbers"),
+            Field("end", (self.carried, BLOCK), "where a block's particles have got to"),
+        ]
+        if scheme.system.sensors:
+            rows = RESIDUALS + max(s.m + len(self.varying(s)) for s in scheme.system.sensors)
+            fields += [Field("scratch", (rows, slots), "for an update")]
+        if scheme.quasi:
+            fields += [
+                Field("place", (2, slots), "along the Hilbert curve", "uint32_t"),
+                Field("order", (2, slots), "the particles by their place", "int32_t"),
+                Field("tally", (256,), "for the radix sort", "int32_t"),
+                Field("cell", (scheme.sorted_states, BLOCK), "a block's coordinates", "uint32_t"),
+            ]
+        return fields
+
+    def _paths(self) -> list[Field]:
+        scheme, system, path = self.scheme, self.scheme.system, (self.carried, BLOCK)
+        if not system.continuous:
+            return []
+        fields = [
+            Field("member", (BLOCK,), "the particles in the block", "int32_t"),
+            Field("spread", (system.n,), "the standard deviations that errors are measured by"),
+            Field("origin", path, "where the block's paths start"),
+            Field("path", path, "where they are"),
+            Field("trial", path, "a Runge-Kutta stage's point"),
+            Field("rate", (7, *path), "at each stage"),
+        ]
+        if scheme.columns:
+            fields += [Field("eta", (system.diffusion.cols, BLOCK), "the smooth noise")]
+        if scheme.adaptive:
+            fields += [Field("error", path, "the sum of the steps' estimated errors")]
+        if scheme.probes:
+            fields += [
+                Field("pilot", (3, system.n, BLOCK), "ends with no, the kept and more terms")
+            ]
+        return fields
