@@ -3,6 +3,7 @@
 import argparse
 import textwrap
 import time
+from keyword import iskeyword
 from pathlib import Path
 
 from nlfgen.cli.options import add_method_flags, method_options
@@ -10,6 +11,8 @@ from nlfgen.codegen.naming import Names
 from nlfgen.compiler.modules import checked_method
 from nlfgen.compiler.package import write_package
 from nlfgen.model.loading import load
+
+LABEL_WIDTH = 12
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -43,9 +46,8 @@ def execute(arguments: argparse.Namespace) -> None:
     _say("Operations", "; ".join(f"{what}: {count:,}" for what, count in operations.items()))
     _say("Struct", f"{name}_filter is {package.struct_bytes:,} bytes")
 
-    _say("Python", f"with {arguments.out} on the path (PYTHONPATH={arguments.out}):")
-    _say("", f"  import {name}")
-    _say("", f"  result = {name}.run(t, y)  # result.mean, result.cov")
+    print("Python".ljust(LABEL_WIDTH) + _import_line(arguments.out, name))
+    _say("", f"result = {name}.run(t, y)  # result.mean, result.cov")
     _say("C", f"add {folder / name}.c to your build, include {name}.h, and link with -lm:")
     _say("", f"  {name}_filter f;  {name}_init(&f);  {name}_predict(&f, dt);")
     for sensor in names.sensors.values():
@@ -53,6 +55,13 @@ def execute(arguments: argparse.Namespace) -> None:
     _say("", f"  {name}_mean(&f, mean);")
 
 
+def _import_line(out: Path, name: str) -> str:
+    """Beside the model file, a bare import of its name would find that file, not the package."""
+    if out.parts and all(part.isidentifier() and not iskeyword(part) for part in out.parts):
+        return f"from {'.'.join(out.parts)} import {name}"
+    return f"import sys; sys.path.insert(0, {str(out)!r}); import {name}"
+
+
 def _say(label: str, text: str) -> None:
-    indents = {"initial_indent": label.ljust(12), "subsequent_indent": " " * 12}
+    indents = {"initial_indent": label.ljust(LABEL_WIDTH), "subsequent_indent": " " * LABEL_WIDTH}
     print(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False, **indents))

@@ -15,6 +15,8 @@ Layout = Callable[..., tuple[Subscript, ...]]
 class Writer(Protocol):
     """The part of `Code` that arrays use."""
 
+    superseded: set[Node]
+
     def node(self, value: Operand) -> Node: ...
     def let(self, name: str, value: Operand, lazy: bool = False) -> Node: ...
     def read(self, place: Place) -> Node: ...
@@ -75,7 +77,10 @@ class Virtual(Array):
     def __setitem__(self, key: Any, value: Operand) -> None:
         subscripts = self._key(key)
         name = "_".join([self._name, *map(str, subscripts)])
+        if subscripts in self._nodes:
+            self._code.superseded.add(self._nodes[subscripts])
         self._nodes[subscripts] = self._code.let(name, value, self._lazy)
+        self._code.superseded.discard(self._nodes[subscripts])
 
 
 class Memory(Array):

@@ -45,6 +45,7 @@ class Code(Graph):
         self.rolled = rolled
         self.body: list[Statement] = []
         self.names: dict[Node, str] = {}
+        self.superseded: set[Node] = set()  # array entries that were set again: partial results
         self._open = [self.body]
         self._depth = 0
         self._boundaries = 0  # blocks opened or closed so far

@@ -24,7 +24,7 @@ CONDITIONS = {*COMPARISONS, "&&", "||", "!", "truth"}
 class Node:
     """One value. Arithmetic, comparisons, `&`, `|` and `~` on nodes build further nodes."""
 
-    __slots__ = ("args", "detail", "graph", "number", "op")
+    __slots__ = ("args", "detail", "graph", "number", "op", "wide")
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], detail: Any) -> None:
         self.graph = graph
@@ -32,6 +32,9 @@ class Node:
         self.args = args
         self.detail = detail  # a constant's value, a function's name, or where a leaf is read
         self.number = len(graph.nodes)  # arguments always have smaller numbers
+        # Whether it is a quad (see `quads`) rather than a scalar.
+        inherited = op != "element" and any(arg.wide for arg in args)
+        self.wide: bool = inherited or op == "pack" or getattr(detail, "wide", False)
 
     @property
     def is_constant(self) -> bool:

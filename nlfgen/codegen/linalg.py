@@ -70,7 +70,7 @@ def product(code: Code, name: str, A: Array, B: Array) -> Array:
     rows, columns = A.shape[0], B.shape[1]
     if isinstance(A, Virtual):
         result = code.array(name, rows, columns, lazy=True)
-        entries = [_nonzeros(A, i) for i in range(rows)]
+        entries = [nonzero_entries(A, i) for i in range(rows)]
         for j in code.loop(columns):
             for i in range(rows):
                 result[i, j] = code.total(a * B[k, j] for k, a in entries[i])
@@ -85,24 +85,23 @@ def product(code: Code, name: str, A: Array, B: Array) -> Array:
 
 def symmetric_product(code: Code, name: str, B: Array, A: Array) -> Array:
     """B Aᵀ, where that is known to be symmetric."""
-    n = A.shape[0]
-    result = code.symmetric(name, n, lazy=True)
-    if isinstance(A, Virtual):
-        entries = [_nonzeros(A, j) for j in range(n)]
+    n, inner = A.shape
+    if code.rolled and not isinstance(A, Virtual):
+        # As A Bᵀ, whose inner loop runs along rows and vectorises.
+        transposed = code.array("transposed", inner, n)
         for i in code.loop(n):
-            for j in range(n if code.rolled else i + 1):  # type: ignore[arg-type]
-                result[i, j] = code.total(a * B[i, k] for k, a in entries[j])
-        return result
+            for k in code.loop(inner):
+                transposed[k, i] = B[i, k]
+        return product(code, name, A, transposed)
+    result = code.symmetric(name, n, lazy=True)
+    entries = [nonzero_entries(A, j) for j in range(n)]
     for i in code.loop(n):
-        for j in code.loop(i + 1):
-            value = code.sum(0, A.shape[1], lambda k: B[i, k] * A[j, k])
-            result[i, j] = value
-            if code.rolled:
-                result[j, i] = value
+        for j in range(n if code.rolled else i + 1):  # type: ignore[arg-type]
+            result[i, j] = code.total(a * B[i, k] for k, a in entries[j])
     return result
 
 
-def _nonzeros(A: Array, i: int) -> list[tuple[int, Node]]:
+def nonzero_entries(A: Array, i: Subscript) -> list[tuple[int, Node]]:
     """Ones come first, so that each further term is one fused multiply-add."""
     entries = [(k, a) for k, a in enumerate(A.row(i)) if not a.is_zero]
     return sorted(entries, key=lambda entry: not (entry[1].is_constant and entry[1].detail == 1))
@@ -192,25 +191,30 @@ def forward_substitute(code: Code, L: Array, x: Array) -> None:
         x[i] = x[i] - code.sum(0, i, lambda k: L[i, k] * x[k])
 
 
-def orthogonalise(code: Code, name: str, W: Array, weights: Array) -> Factors:
-    """The factors of W diag(weights) Wᵀ by weighted Gram-Schmidt (Thornton). W is used up."""
+def difference(code: Code, a: Node, b: Node, clean: Node) -> Node:
+    """a − b. Where `clean` holds, one that is only rounding error is zero."""
+    if a.is_zero or b.is_zero:
+        return a - b
+    return code.select(clean & (abs(a - b) <= rounding(code, 0) * abs(a)), 0, a - b)
+
+
+def orthogonalise(code: Code, name: str, W: Array, weights: Array, keep_zeros: bool) -> Factors:
+    """The factors of W diag(weights) Wᵀ by weighted Gram-Schmidt (Thornton). W is used up.
+
+    With `keep_zeros`, a row that depends on the earlier ones gets a D of exactly zero.
+    """
     n, width = W.shape
     L = code.array(f"{name}_L", n, n, zero=True)
     D, inverse = code.array(f"{name}_D", n), code.array(f"{name}_inverse", n)
-    weighted, floor = code.array("weighted", width), code.array("noise_floor", n, lazy=True)
-    for j in code.loop(1, n):  # what rounding leaves of a row that depends on the earlier ones
-        size = code.sum(0, width, lambda k: weights[k] * W[j, k] * W[j, k])
-        floor[j] = rounding(code, width) ** 2 * size
-    floor[0] = 0
+    weighted = code.array("weighted", width)
     for j in code.loop(n):
         for k in code.loop(width):
             weighted[k] = weights[k] * W[j, k]
-        left = code.sum(0, width, lambda k: weighted[k] * W[j, k])
-        D[j] = left if floor[j].is_zero else code.select(left < floor[j], 0, left)
+        D[j] = code.sum(0, width, lambda k: weighted[k] * W[j, k])
         inverse[j] = code.select(D[j] > code.dialect.smallest, 1 / D[j], 0)
         L[j, j] = 1
         for i in code.loop(j + 1, n):
             L[i, j] = code.sum(0, width, lambda k: weighted[k] * W[i, k]) * inverse[j]
             for k in code.loop(width):
-                W[i, k] -= L[i, j] * W[j, k]
+                W[i, k] = difference(code, W[i, k], L[i, j] * W[j, k], code.truth(keep_zeros))
     return Factors(L, D, inverse, D)

@@ -66,6 +66,7 @@ class _Printer:
         self._level = 1
         self._heading: str | None = None
         self._near = False
+        self._partial = {n.args[0] if n.op == "neg" else n for n in code.superseded}
         self._temporaries = itertools.count(1)
         statements = list(flattened(live.body))
         self._order = {statement: k for k, statement in enumerate(statements)}
@@ -82,7 +83,8 @@ class _Printer:
                 case Comment():
                     self._heading = statement.text
                 case Let():
-                    self._define(statement.value)
+                    if statement.value not in self._partial or self._uses(statement.value) > 1:
+                        self._define(statement.value)
                 case Declare():
                     self._declare(statement)
                 case Store():
@@ -127,7 +129,7 @@ class _Printer:
     def _deserves_variable(self, node: Node) -> bool:
         if node.op in CHEAP:
             return node in self._code.names and node.op != "read"
-        return node in self._code.names or self._uses(node) > 1
+        return (node in self._code.names and node not in self._partial) or self._uses(node) > 1
 
     def _uses(self, node: Node) -> int:
         # A cheap user is repeated, and its argument with it. `x == x` prints as one isnan(x).
@@ -187,7 +189,9 @@ class _Printer:
 
     def _store(self, statement: Store) -> None:
         place, node = statement.place, statement.value
-        self._text(node)  # whatever it computes on the way may be the last to need a read
+        # Whatever it computes on the way may be the last to need a read.
+        if self._text(node).text == str(place):
+            return
         self._save_reads(statement, [place])
         if self._dialect.lanes and place.storage.kind == "state":
             self._line(f"{place} = choose(active, {self._value(node)}, {place});")
@@ -225,7 +229,7 @@ class _Printer:
         if self._dialect.lanes:
             self._line(f"leave(&active, &outcome, {failed}, {statement.status});")
         else:
-            self._line(f"if ({failed}) return {statement.status};")
+            self._guarded(failed, f"return {statement.status};")
 
     def _call(self, statement: Call) -> None:
         for node in statement.needs:
@@ -239,13 +243,21 @@ class _Printer:
         if not statement.checked:
             self._line(f"{call};")
             return
-        name = self._fresh(f"{statement.function}_outcome")
+        name = self._fresh(f"{statement.function.partition('_')[0]}_outcome")
         self._line(f"const status {name} = {call};")
         if self._dialect.lanes:
             self._line(f"outcome |= {name} & active;")
             self._line(f"active &= {name} == 0;")
         else:
-            self._line(f"if ({name} != {self._ok}) return {name};")
+            self._guarded(f"{name} != {self._ok}", f"return {name};")
+
+    def _guarded(self, condition: str, action: str) -> None:
+        line = f"if ({condition}) {action}"
+        if len(syntax.wrapped(line, self._level)) == 1:
+            self._line(line)
+            return
+        with self._scope(f"if ({condition})"):
+            self._line(action)
 
     def _before_block(self, block: Block) -> None:
         written: list[Place | Storage] = []
@@ -286,7 +298,7 @@ class _Printer:
                 self.statements(loop.body)
 
     def _vectorisable_loop(self, loop: Loop, head: str, nodes: list[Node]) -> None:
-        """Runs with branch-free functions, and again with full ones if an argument was too large."""
+        """Runs with branch-free functions, and again with full ones for too large an argument."""
         limited = [
             node
             for node in nodes

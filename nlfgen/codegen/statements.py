@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -36,9 +37,12 @@ class Index:
         return self * -1 + other
 
     def __str__(self) -> str:
+        counts = Counter[str]()
+        for name, count in self.terms:
+            counts[name] += count
         parts = [
             ("- " if count < 0 else "+ ") + (name if abs(count) == 1 else f"{abs(count)} * {name}")
-            for name, count in self.terms
+            for name, count in counts.items()
         ]
         if self.offset:
             parts.append(f"{'-' if self.offset < 0 else '+'} {abs(self.offset)}")
@@ -56,6 +60,7 @@ class Storage:
     shape: tuple[int, ...]  # as C sees it
     kind: str  # "input" and "table" are never written; "local", "output" and "state" may be
     values: tuple[float, ...] = ()  # a table's
+    wide: bool = False  # it holds quads
     version: int = 0  # counts writes, so that a read after one is a new node
 
 
@@ -79,6 +84,10 @@ class Read:
     place: Place
     depth: int  # the number of loops that it cannot be moved out of
     version: tuple[int, int]
+
+    @property
+    def wide(self) -> bool:
+        return self.place.storage.wide
 
 
 @dataclass(eq=False)

@@ -25,6 +25,8 @@ class Text(NamedTuple):
 def c_type(node: Node, dialect: Dialect) -> str:
     if node.op in CONDITIONS:
         return "mask" if dialect.lanes else "int"
+    if node.wide:
+        return "quad"
     return "sincos_pair" if node.op == "call" and node.detail == "sincos" else "real"
 
 
@@ -47,6 +49,12 @@ def spell(node: Node, args: list[Text], dialect: Dialect, near: bool = False) ->
         return Text(f"splat({place})" if widened else str(place))
     if op == "member":
         return Text(f"{args[0].text}.{node.detail}")
+    if op == "element":
+        return Text(f"{args[0].within(ATOM)}[{node.detail}]")
+    if op == "pack":
+        return Text(f"((quad){{{', '.join(arg.text for arg in args)}}})")
+    if op == "shuffle":
+        return Text(f"NLF_SHUFFLE({args[0].text}, {args[1].text}, {str(node.detail)[1:-1]})")
     if op == "neg":
         return Text(f"-{args[0].within(ATOM)}", UNARY)
     if op in CONDITIONS:
@@ -104,7 +112,7 @@ def wrapped(line: str, level: int) -> list[str]:
     if len(indent) + len(line) <= WIDTH:
         return [indent + line]
     # Break before an operator, so that each line starts with what it does.
-    for operator in ("+", "-", "&&", "||", "&", "|", "?", ":"):
+    for operator in ("+", "-", "&&", "||", "&", "|", "?", ":", "<=", ">="):
         line = line.replace(f" {operator} ", f" {operator}\0")
     line = line.replace(" * ", "\0*\0") if line.count(" * ") < 4 * line.count("\0") else line
     lines = textwrap.wrap(

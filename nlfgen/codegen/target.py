@@ -26,6 +26,7 @@ class Target:
     system: System
     dialect: Dialect
     rolled: bool = False  # loops are wanted in place of straight-line code
+    rows: bool = False  # for the host: SIMD along the rows of the covariance
     cross: bool = False  # for the smoother: no updates, and a prediction with its cross-covariance
 
     @cached_property
@@ -110,5 +111,6 @@ class Kernel(Code):
         return count_operations(self._live)
 
     def __str__(self) -> str:
-        purpose = f"{self._purpose} {self.operations:,} operations."
+        count = f" {self.operations:,} operations." if self.operations > 1 else ""
+        purpose = self._purpose + count
         return print_function(self, self._live, self._signature, purpose, self.status["OK"])

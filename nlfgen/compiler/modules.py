@@ -83,13 +83,12 @@ def spec_of(method: Method) -> Spec:
 
 
 def module_source(method: Method, files: Sequence[str] = ()) -> str:
-    """A package's __init__.py if its C `files` are named; otherwise one that is given its engine."""
+    """A package's __init__.py if its C `files` are named, or else a module given its engine."""
     spec = spec_of(method)
     return templating.render(
         "package/__init__.py.j2",
         method=method,
         spec=spec,
-        sensor_names=tuple(sensor.name for sensor in spec.sensors),
         files=tuple(files),
         runtime="._runtime" if files else "nlfgen.runtime",
         version=__version__,

@@ -1,4 +1,4 @@
-"""The self-test's vectors: a few steps of the NumPy reference, for users to repeat on their board."""
+"""The self-test's vectors: a few steps of the NumPy reference, to repeat on a board."""
 
 import warnings
 from dataclasses import dataclass

@@ -40,7 +40,8 @@ def generate(method: Method) -> Generated:
         f"{HOST}/host.h": (TEMPLATES / "host" / "host.h").read_text(encoding="utf-8"),
         f"{HOST}/core.c": target.render("host/core.c.j2", **context),
     }
-    files |= {f"{HOST}/{part}.c": text for part, text in emission.host_parts.items()}
+    if emission.rows:
+        files[f"{HOST}/rows.c"] = _rows(method, target)
     if emission.lanes:
         files[f"{HOST}/lanes.c"] = _lanes(method, target)
     if method.smooths:
@@ -54,6 +55,14 @@ def _lanes(method: Method, portable: Target) -> str:
     context = _context(method, target, emission)
     body = target.render("host/lanes.c.j2", steps=_steps(target, emission), **context)
     return _variant(target, "the filter on several tracks at once, in SIMD lanes", body, context)
+
+
+def _rows(method: Method, portable: Target) -> str:
+    target = replace(portable, rows=True)
+    emission = method.emit(target)
+    context = _context(method, target, emission) | {"small": False}
+    body = target.render("host/rows.c.j2", steps=_steps(target, emission), **context)
+    return _variant(target, "the filter with SIMD along the covariance's rows", body, context)
 
 
 def _smoother(method: Method, portable: Target) -> str:

@@ -1,7 +1,7 @@
 """What every method provides. docs/architecture.md walks through adding one."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import sympy as sp
@@ -70,7 +70,7 @@ class Emission:
     cost: int  # a rough count of operations in a prediction and its updates
     timing: str  # a sentence for the header on what bounds a step's time
     lanes: bool = False  # the source also prints for SIMD lanes, and that pays
-    host_parts: Mapping[str, str] = field(default_factory=dict)  # faster loops for `run`, by name
+    rows: bool = False  # likewise for `target.rows`
 
 
 @dataclass(frozen=True)

@@ -80,13 +80,17 @@ class Integrator:
                 f"more than {MAX_EQUAL_STEPS:,}."
             )
 
-    def __str__(self) -> str:
+    @property
+    def jumps(self) -> bool:
         system = self.target.system
+        return any(has_jumps(entry, system.states) for entry in system.f)
+
+    def __str__(self) -> str:
         template = "c/dormand_prince.c.j2" if self.step is None else "c/runge_kutta.c.j2"
         return self.target.render(
             template,
             ode=self,
             most=MAX_STEPS if self.step is None else MAX_EQUAL_STEPS,
             tolerance=Tolerance.of(self.target.dialect),
-            jumps=any(has_jumps(entry, system.states) for entry in system.f),
+            jumps=self.jumps,
         ).strip()

@@ -92,7 +92,7 @@ class NumpyFilter:
         raise NotImplementedError
 
     def update(self, reading: Reading) -> Status | None:
-        """Calls `reading.screen` or `report`, and adds to `log_likelihood`. It may return a flag."""
+        """Calls `reading.screen` or `report`, adds to `log_likelihood`, and may return a flag."""
         raise NotImplementedError
 
     def evaluate(

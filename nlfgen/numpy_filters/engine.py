@@ -7,12 +7,14 @@ import numpy as np
 from nlfgen.numpy_filters.algebra import cholesky, settled, whiten, wrap
 from nlfgen.numpy_filters.base import NumpyFilter
 from nlfgen.numpy_filters.track import NumpyTrack
-from nlfgen.runtime.engine import InvalidStart, Job
+from nlfgen.runtime.engine import InvalidStart, Job, Shortcut
 from nlfgen.runtime.spec import Spec
 from nlfgen.runtime.status import FAILED, Status
 
 
 class NumpyEngine:
+    shortcut: Shortcut | None = None
+
     def __init__(self, spec: Spec, make_twin: Callable[[], NumpyFilter]) -> None:
         self.spec, self._make_twin = spec, make_twin
 

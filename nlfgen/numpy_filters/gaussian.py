@@ -133,8 +133,11 @@ class GaussianFilter(NumpyFilter):
         # Joseph's form: (I − K H) P (I − K H)ᵀ + K R Kᵀ.
         L = cholesky(P)
         kept, noise = L - K @ (H[used] @ L), K @ R[np.ix_(used, used)] @ K.T
-        kept[np.linalg.norm(kept, axis=1) <= 100 * EPSILON * np.sqrt(P.diagonal())] = 0
-        return m + shift, settled(kept @ kept.T + noise, 100 * EPSILON * P.diagonal())
+        cov = kept @ kept.T + noise
+        if not cholesky(R).diagonal().all():
+            known = np.abs(cov.diagonal()) <= (100 * EPSILON) ** 2 * P.diagonal()
+            cov[known] = cov[:, known] = 0
+        return m + shift, settled(cov, 100 * EPSILON * P.diagonal())
 
 
 LOG_2PI = float(np.log(2 * np.pi))

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 from .covariance import covariance_fault
 from .spec import Spec
 
+FLOAT64 = np.dtype(np.float64)
+
 
 def numbers(value: Any, where: str) -> np.ndarray:
-    """Real numbers as float64, with NaN for None, masked entries and pandas' NA."""
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.aligned:
+    """Real numbers as contiguous float64, with NaN for None, masked entries and pandas' NA."""
+    if type(value) is np.ndarray and value.dtype is FLOAT64 and value.flags.carray:
         return value
     try:
         array = np.asarray(value)
@@ -22,14 +25,16 @@ def numbers(value: Any, where: str) -> np.ndarray:
         if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
             array = value.to_numpy(dtype=float, na_value=np.nan)
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(float).filled(np.nan)
-        return np.array(array, dtype=float, order="C")
+            array = value.astype(float).filled(np.nan)
+        return np.require(array, float, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
     except (TypeError, ValueError, OverflowError) as error:
         mend = " Turn dates into seconds first." if "time" in str(error).lower() else ""
         raise ValueError(f"{where}: expected real numbers, but {error}.{mend}") from None
 
 
 def number(value: Any, where: str) -> float:
+    if isinstance(value, int | float) and abs(value) <= sys.float_info.max:
+        return float(value)
     array = numbers(value, where)
     if array.ndim or not math.isfinite(array):
         raise ValueError(f"{where}: expected one finite number, not {value!r}.")
@@ -53,14 +58,14 @@ def times(t: Any, t0: Any) -> tuple[np.ndarray, float]:
     t = numbers(t, "t")
     if t.ndim != 1:
         raise ValueError(f"t: expected one time for each row, but its shape is {t.shape}.")
-    t = np.ascontiguousarray(t)
     if not len(t):
         return t, 0.0
-    first = t.item(0)
-    if not ((t[1:] >= t[:-1]).all() and math.isfinite(first) and math.isfinite(t.item(-1))):
+    first, ordered = t.item(0), t[1:] >= t[:-1]
+    in_order = len(t) == 1 or ordered.item(ordered.argmin())  # as all(), in a quarter of the time
+    if not (in_order and math.isfinite(first) and math.isfinite(t.item(-1))):
         if not np.isfinite(t).all():
             raise ValueError(f"t: row {np.argmin(np.isfinite(t))} is not finite. Drop that row.")
-        row = int(np.argmin(t[1:] >= t[:-1])) + 1
+        row = int(ordered.argmin()) + 1
         raise ValueError(
             f"t: time runs backwards at row {row}, from {t[row - 1]} to {t[row]}. "
             "Sort the rows by time."
@@ -100,7 +105,7 @@ def table(value: Any, names: Sequence[str], rows: int, where: str) -> np.ndarray
             f"{where}: its shape is {array.shape}, but {rows} times and the columns {list(names)} "
             f"need ({rows}, {width}), or (B, {rows}, {width}) for B tracks."
         )
-    return np.ascontiguousarray(array)
+    return array
 
 
 def _from_columns(
@@ -121,7 +126,8 @@ def _from_columns(
                 f"{where}[{name!r}]: its shape is {column.shape}, but there are {rows} times."
             )
     try:
-        return np.stack(np.broadcast_arrays(np.empty(rows), *columns)[1:], axis=-1)
+        stacked = np.stack(np.broadcast_arrays(np.empty(rows), *columns)[1:], axis=-1)
+        return np.ascontiguousarray(stacked)
     except ValueError:
         raise ValueError(f"{where}: its columns hold different numbers of tracks.") from None
 

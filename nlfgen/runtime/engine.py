@@ -1,12 +1,15 @@
 """What `run` and `Filter` need from the compiled C or from the NumPy reference."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
+from .result import Result
 from .spec import Spec
+
+Shortcut = Callable[[Any, Any, Any, Any, Any], Result | None]  # of t, y, u, t0 and keep
 
 
 @dataclass(slots=True)
@@ -61,6 +64,7 @@ class Track(Protocol):
 
 class Engine(Protocol):
     spec: Spec
+    shortcut: Shortcut | None
 
     def track(self, t: float, seed: int) -> Track:
         """A filter that still needs its `set_params` and `reset`."""

@@ -47,10 +47,7 @@ class Filter:
         """Moves the estimate on by dt, holding the inputs u (by default the latest given)."""
         if type(dt) is not float:
             dt = float(dt) if isinstance(dt, float) else arguments.number(dt, "dt")
-        if u is None:
-            status = self._predict(dt)
-        else:
-            status = self._with_inputs(u, self._predict, dt)
+        status = self._predict(dt) if u is None else self._with_inputs(u, self._predict, dt)
         return self._report(status, f"dt = {dt}") if status else OK
 
     def update(self, y: Any, sensor: str | None = None, u: Any = None) -> Status:

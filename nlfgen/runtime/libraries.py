@@ -4,6 +4,8 @@ import ctypes
 import importlib.machinery
 import importlib.util
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +22,9 @@ class Libraries:
         self.parts = build.parts_of(sources)
         self._shipped = shipped
         self._level: int | None = None  # that of the shipped libraries, if they are in use
-        core = self._shipped_core() or _load_core(build.build(sources, "core"))
+        core = self._shipped_core() or self._new_core()
         self.ffi, self.lib = core.ffi, core.lib
-        self._loops = {"core": (self.lib.nlf_work, self.lib.nlf_size())}
+        self._loops = {"core": (self.ffi.addressof(self.lib, "nlf_work"), self.lib.nlf_size())}
 
     def _find(self, part: str, level: int | None) -> Path | None:
         if self._shipped is None or level is None:
@@ -41,6 +43,14 @@ class Libraries:
                     return core
         return None
 
+    def _new_core(self) -> Any:
+        """The loop along rows is needed by the first `run`, so it is built alongside."""
+        if "rows" not in self.parts:
+            return _load_core(build.build(self.sources, "core"))
+        with ThreadPoolExecutor(2) as pool:
+            core, _ = pool.map(partial(build.build, self.sources), ("core", "rows"))
+        return _load_core(core)
+
     def loop(self, part: str) -> tuple[Any, int]:
         """A part's `nlf_work`, and the bytes of state that it needs. Built on first use."""
         if part not in self._loops:
@@ -48,7 +58,7 @@ class Libraries:
             library = ctypes.CDLL(str(path))
             library.nlf_size.restype = ctypes.c_size_t
             address = ctypes.cast(library.nlf_work, ctypes.c_void_p).value
-            work = self.ffi.cast("int (*)(const nlf_job *, nlf_cursor *)", address)
+            work = self.ffi.cast("nlf_loop", address)
             self._loops[part] = (work, library.nlf_size())
         return self._loops[part]
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .build import HOST, Sources
-from .engine import InvalidStart, Job
+from .engine import InvalidStart, Job, Shortcut
 from .errors import BuildError
 from .libraries import Libraries
+from .shortcut import make_shortcut
 from .spec import Spec
 
 ALIGNMENT = 64  # of the widest SIMD vector
@@ -25,9 +26,12 @@ class NativeEngine:
         self.spec = spec
         self._shipped = shipped
         self.libraries = Libraries(sources, shipped)
-        self._doubles = partial(
-            self.libraries.ffi.from_buffer, self.libraries.ffi.typeof("double[]")
+        self._doubles, self._bytes, self._characters, self._job, self._cursor = map(
+            self.libraries.ffi.typeof,
+            ("double[]", "uint8_t[]", "char[]", "nlf_job *", "nlf_cursor *"),
         )
+        self._single = "rows" if "rows" in self.libraries.parts else "core"
+        self.shortcut: Shortcut | None = make_shortcut(spec, self.libraries, self._single)
 
     @classmethod
     def of_package(cls, spec: Spec, folder: Path, files: Sequence[str]) -> "NativeEngine":
@@ -44,7 +48,8 @@ class NativeEngine:
         return NativeEngine, (self.spec, self.libraries.sources, self._shipped)
 
     def pointer(self, array: np.ndarray | None) -> Any:
-        return self.libraries.ffi.NULL if array is None else self._doubles(array)
+        ffi = self.libraries.ffi
+        return ffi.NULL if array is None else ffi.from_buffer(self._doubles, array)
 
     def track(self, t: float, seed: int) -> "NativeTrack":
         track = NativeTrack(self)
@@ -52,45 +57,43 @@ class NativeEngine:
         return track
 
     def filter(self, job: Job, threads: int) -> int:
-        parts = self.libraries.parts
-        if len(job.y) >= FEWEST_FOR_LANES and "lanes" in parts:
+        if len(job.y) >= FEWEST_FOR_LANES and "lanes" in self.libraries.parts:
             return self._work("lanes", job, threads, LANE_GROUP)
-        return self._work("rows" if "rows" in parts else "core", job, threads, 1)
+        return self._work(self._single, job, threads, 1)
 
     def smooth(self, job: Job, threads: int) -> int:
         return self._work("smoother", job, threads, 1)
 
     def _work(self, part: str, job: Job, threads: int, group: int) -> int:
-        ffi, pointer, tracks = self.libraries.ffi, self.pointer, len(job.y)
-        work, size = self.libraries.loop(part)
-        shared = (job.u, job.params, job.initial_mean, job.initial_cov)
-        # In the order of nlf_job's fields.
-        described = ffi.new(
-            "nlf_job *",
-            (
-                len(job.t),
-                job.t0,
-                job.seed,
-                *[0 if array is None or len(array) == 1 else array[0].size for array in shared],
-                *map(pointer, (job.t, job.y, *shared, job.mean, job.var, job.cov, job.nis)),
-                pointer(job.log_likelihood),
-                ffi.from_buffer("uint8_t[]", job.status),
-            ),
+        ffi, tracks = self.libraries.ffi, len(job.y)
+        pointer, doubles, null = ffi.from_buffer, self._doubles, ffi.NULL
+        arrays = (
+            *(job.t, job.y, job.u, job.params, job.initial_mean, job.initial_cov),
+            *(job.mean, job.var, job.cov, job.nis, job.log_likelihood),
         )
-
-        def run_tracks(first: int, end: int, stop: Sequence[bool] = ()) -> int:
-            memory = ffi.new("char[]", size + ALIGNMENT)
-            cursor = ffi.new("nlf_cursor *", (memory, first, end))
-            # C returns every few milliseconds, which is when Python sees a Ctrl-C.
-            while work(described, cursor) and not stop:
-                pass
-            if cursor.invalid_start:
-                raise InvalidStart
-            return cursor.seen
-
+        # In the order of nlf_job's fields.
+        fields = [len(job.t), job.t0, job.seed, pointer(self._bytes, job.status)]
+        fields += [null if array is None else pointer(doubles, array) for array in arrays]
+        if tracks > 1:
+            fields += [0 if a is None or len(a) == 1 else a[0].size for a in arrays[2:6]]
+        described = ffi.new(self._job, fields)
         if threads == 1 or tracks <= group:
-            return run_tracks(0, tracks)
-        return _share_out(run_tracks, tracks, threads, group)
+            return self._run_tracks(part, described, 0, tracks)
+        self.libraries.loop(part)
+        return _share_out(partial(self._run_tracks, part, described), tracks, threads, group)
+
+    def _run_tracks(
+        self, part: str, job: Any, first: int, end: int, stop: Sequence[bool] = ()
+    ) -> int:
+        new, (work, size) = self.libraries.ffi.new, self.libraries.loop(part)
+        memory = new(self._characters, size + ALIGNMENT)
+        cursor = new(self._cursor, (memory, first, end))
+        # C returns every few milliseconds, which is when Python sees a Ctrl-C.
+        while work(job, cursor) and not stop:
+            pass
+        if cursor.invalid_start:
+            raise InvalidStart
+        return cursor.seen
 
 
 def _share_out(run_tracks: Any, tracks: int, threads: int, group: int) -> int:

@@ -32,6 +32,13 @@ def run(
     threads: Any,
 ) -> Result:
     spec = engine.spec
+    plain = params is mean is cov is None and type(seed) is type(threads) is int and not smooth
+    if plain and seed == 0 and threads == 1 and engine.shortcut:
+        result = engine.shortcut(t, y, u, t0, keep)
+        if result is not None:
+            if spec.fixed_step:
+                _warn_if_uneven(t, t.item(0) if t0 is None else t0)
+            return result
     if smooth and not spec.smooths:
         raise ModelError(
             f"smooth: the method {spec.method} has no smoother. "
@@ -49,9 +56,9 @@ def run(
         t0,
         y if y.ndim == 3 else y[None],
         None if u is None else _inputs(spec, u, len(t), tracks),
-        arguments.parameters(params, spec.parameters, tracks),
-        arguments.prior_mean(spec, mean, tracks),
-        arguments.prior_cov(spec, cov, tracks),
+        spec.defaults if params is None else arguments.parameters(params, spec.parameters, tracks),
+        None if mean is None else arguments.prior_mean(spec, mean, tracks),
+        None if cov is None else arguments.prior_cov(spec, cov, tracks),
         arguments.seed(seed),
         np.empty((*shape, n)),
         None if keep == "mean" else np.empty((*shape, n)),
@@ -63,7 +70,7 @@ def run(
     if spec.fixed_step:
         _warn_if_uneven(t, t0)
     seen = engine.filter(job, threads) if job.status.size else 0
-    if seen & int(Status.BAD_INPUT):
+    if seen and seen & Status.BAD_INPUT:
         _refuse_unusable_inputs(spec, job)
     if smooth and job.status.size:
         seen |= engine.smooth(job, threads)
@@ -82,7 +89,7 @@ def _inputs(spec: Spec, u: Any, rows: int, tracks: int | None) -> np.ndarray:
 
 
 def _result(spec: Spec, job: Job, keep: str, failed: bool, batch: bool) -> Result:
-    names = spec.states, tuple([sensor.name for sensor in spec.sensors])
+    names = spec.states, spec.sensor_names
     cov = job.cov if keep == "cov" else None
     if batch:
         ok = np.ones(len(job.y), bool)

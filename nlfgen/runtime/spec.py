@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class SensorSpec:
@@ -30,6 +32,15 @@ class Spec:
     @cached_property
     def outputs(self) -> tuple[str, ...]:
         return tuple(name for sensor in self.sensors for name in sensor.outputs)
+
+    @cached_property
+    def sensor_names(self) -> tuple[str, ...]:
+        return tuple(sensor.name for sensor in self.sensors)
+
+    @cached_property
+    def defaults(self) -> np.ndarray:
+        """The parameters as a row, for one track."""
+        return np.array([list(self.parameters.values())], dtype=float)
 
     @cached_property
     def columns(self) -> tuple[slice, ...]:

@@ -14,10 +14,10 @@ typedef struct {
     size_t rows;
     double t0;
     uint64_t seed;
-    size_t u_stride, params_stride, initial_mean_stride, initial_cov_stride;
+    uint8_t *status;
     const double *t, *y, *u, *params, *initial_mean, *initial_cov;
     double *mean, *var, *cov, *nis, *log_likelihood;
-    uint8_t *status;
+    size_t u_stride, params_stride, initial_mean_stride, initial_cov_stride;
 } nlf_job;
 
 /* One thread's place in a job. */
@@ -32,6 +32,15 @@ NLF_EXPORT size_t nlf_size(void);
 
 /* Works for a few milliseconds, and returns whether there is more to do. */
 NLF_EXPORT int nlf_work(const nlf_job *job, nlf_cursor *cursor);
+
+/* A whole job of one track with the model's own prior and parameters, on the loop `work`, whose
+ * state takes `size` bytes. It has at most nlf_short_rows() rows. Returns the log-likelihood, or NaN
+ * if the times are out of order or anything but a gate intervened. */
+typedef int (*nlf_loop)(const nlf_job *job, nlf_cursor *cursor);
+size_t nlf_short_rows(void);
+double nlf_run_short(nlf_loop work, size_t size, size_t rows, double t0, const double *t,
+    const double *y, const double *u, double *mean, double *var, double *cov, double *nis,
+    uint8_t *status);
 
 /* One step at a time, on nlf_size() bytes of state. */
 size_t nlf_struct_size(void);

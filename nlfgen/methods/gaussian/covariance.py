@@ -9,6 +9,8 @@ from nlfgen.codegen.arrays import Array, Memory
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.statements import Subscript
 from nlfgen.codegen.target import Kernel
+from nlfgen.methods.base import Field
+from nlfgen.methods.sensing import noise_is_regular
 
 Slack = Callable[[int], Node]  # how far below zero rounding alone can take a state's variance
 
@@ -21,6 +23,11 @@ class Covariance(ABC):
 
     def __init__(self, code: Kernel) -> None:
         self.code, self.n = code, code.system.n
+
+    @classmethod
+    def member(cls, n: int, rolled: bool) -> Field:
+        layout = "row by row" if rolled else "its lower triangle, row by row"
+        return Field(cls.field, (linalg.symmetric_size(n, rolled),), f"{cls.purpose}; {layout}")
 
     @classmethod
     def stored(cls, code: Kernel) -> Memory:
@@ -109,10 +116,11 @@ class Plain(Covariance):
 
     def propagated(self, F: Array, noises: Sequence[Array | None]) -> Self:
         code = self.code
-        code.step("P = F P F' + Q")
+        code.step("P = F P F' + Q" + ("" if code.rolled else ", the variances first."))
         P = linalg.symmetric_product(code, "P", linalg.product(code, "FP", F, self._P), F)
         for noise in noises:
             linalg.add_symmetric(code, P, noise)
+        _variances_first(code, P)
         return type(self)(code, P)
 
     def working_copy(self) -> Self:
@@ -134,7 +142,7 @@ class Plain(Covariance):
             "Joseph's form: K = P h' / s, W = P - K (h P), C = W h' - K r, P = W - C K'. "
             "C is zero but for rounding, which is what it takes out."
         )
-        K, C = code.array("K", n, lazy=True), code.array("C", n, lazy=True)
+        K, C = code.array("K", n), code.array("C", n, lazy=True)
         for i in code.loop(n):
             K[i] = HP[i] * inverse
             C[i] = -K[i] * r
@@ -143,10 +151,14 @@ class Plain(Covariance):
                 C[i] += H[k, j] * (P[i, j] - K[i] * HP[j])
         for i, j in code.triangle(n):
             P[i, j] = (P[i, j] - K[i] * HP[j]) - C[i] * K[j]
-        for i in code.loop(n):  # what an exact reading leaves of a variance may be mere rounding
-            gone = exact & (P[i, i] <= linalg.rounding(code, n) * K[i] * HP[i])
-            P[i, i] = code.select(gone, 0, P[i, i])
+        for i in code.loop(n):
+            P[i, i] = code.select(exact & self.is_rounding(P[i, i], K[i], HP[i]), 0, P[i, i])
+        _variances_first(code, P)
         return K
+
+    def is_rounding(self, variance: Node, gain: Node, covariance: Node) -> Node:
+        """Whether what an update left of a variance is only the error in what it took away."""
+        return variance <= linalg.rounding(self.code, self.n) * gain * covariance
 
     def check(self, others: Sequence[Node], slack: Slack | None, status: str) -> None:
         code = self.code
@@ -161,9 +173,18 @@ class Plain(Covariance):
             code.require(code.all(v >= -slack(i) for i, v in enumerate(variances)), status)
 
     def store(self) -> None:
-        linalg.store_symmetric(self.code, self.stored(self.code), self._P)
+        self._write()
         with self.code.only_if(self._doubtful):
-            self.code.invoke("clear_certain_states", self.stored(self.code))
+            self.code.invoke("clear_certain_states", "f")
+
+    def _write(self) -> None:
+        linalg.store_symmetric(self.code, self.stored(self.code), self._P)
+
+
+def _variances_first(code: Kernel, P: Array) -> None:
+    """The checks need them. The covariances can wait until they are stored, which spares stack."""
+    for i in range(P.shape[0]):
+        code.let(f"P_{i}_{i}", P[i, i])
 
 
 class Factored(Covariance):
@@ -209,7 +230,9 @@ class Factored(Covariance):
             for j in code.loop(n):
                 W[i, j], W[i, n + j] = columns[i, j], extra.L[i, j]
         code.step("Weighted Gram-Schmidt on their rows gives the new L and D.")
-        return cls(code, linalg.orthogonalise(code, "next", W, both))
+        # An exact reading would take a variance that is mere rounding for a real one.
+        keep_zeros = not all(map(noise_is_regular, code.system.sensors))
+        return cls(code, linalg.orthogonalise(code, "next", W, both, keep_zeros))
 
     def matrix(self) -> Array:
         if self._matrix is None:
@@ -258,9 +281,7 @@ class Factored(Covariance):
             seen[()] = after
             for i in code.loop(j + 1, n):
                 entry = L[i, j]
-                turned = entry - turn * K[i]
-                gone = exact & (abs(turned) <= linalg.rounding(code, n) * abs(entry))
-                L[i, j] = code.select(gone, 0, turned)
+                L[i, j] = linalg.difference(code, entry, turn * K[i], exact)
                 K[i] += entry * spread
             K[j] = spread
         for i in code.loop(n):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from nlfgen.codegen import linalg
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.target import Kernel, Target
 from nlfgen.methods.base import Field
@@ -12,11 +11,7 @@ from nlfgen.methods.gaussian.linearisation import Belief
 
 def fields(target: Target, form: type[Covariance]) -> list[Field]:
     n = target.system.n
-    layout = "row by row" if target.rolled else "its lower triangle, row by row"
-    return [
-        Field("mean", (n,), "the mean"),
-        Field(form.field, (linalg.symmetric_size(n, target.rolled),), f"{form.purpose}; {layout}"),
-    ]
+    return [Field("mean", (n,), "the mean"), form.member(n, target.rolled)]
 
 
 def load(code: Kernel, form: type[Covariance]) -> Belief:
@@ -29,9 +24,9 @@ def commit(
     code: Kernel, belief: Belief, status: str, slack: Slack | None, finite: Sequence[Node] = ()
 ) -> None:
     """Stores the belief if it is sound and `finite` are; otherwise leaves with `status`."""
-    code.step("Nothing is stored unless the result is finite and its variances are not negative.")
+    code.step("Nothing is stored unless the result is finite, with no negative variance.")
     belief.cov.check([*finite, *belief.mean], slack, status)
-    code.step("Store the estimate.")
+    code.step("Store the estimate" + ("." if code.rolled else ", computing the covariances."))
     _store(code, belief)
 
 

@@ -12,12 +12,14 @@ from nlfgen.methods.gaussian import estimate
 from nlfgen.methods.gaussian.covariance import FORMS, Covariance, Plain
 from nlfgen.methods.gaussian.linearisation import Belief, Linearisation, ModelFunction
 from nlfgen.methods.gaussian.prediction import MomentEquations, Prediction, discrete
+from nlfgen.methods.gaussian.rows import Rows
 from nlfgen.methods.gaussian.update import update_kernel
 
 FORM = options.choice(*FORMS)
 
 # Past about this many products in a kernel, straight-line code takes too long to compile.
 MOST_UNROLLED = 2500
+FEWEST_STATES_FOR_ROWS = 8  # with fewer, the shuffles cost more than the vectors save
 MOST_STATES_IN_LANES = 24  # beyond it the loops along rows fill the vectors by themselves
 
 
@@ -44,6 +46,8 @@ class GaussianMethod(Method):
         return super().wants_loops() or n * (slopes + n * outputs) > MOST_UNROLLED
 
     def form(self, target: Target) -> type[Covariance]:
+        if target.rows:
+            return Rows
         return Plain if target.cross else FORMS[self.options.get("form", "joseph")]
 
     def prediction(self, target: Target) -> Prediction:
@@ -56,7 +60,7 @@ class GaussianMethod(Method):
         form, prediction = self.form(target), self.prediction(target)
         sensors = () if target.cross else self.system.sensors
         updates = {s.name: update_kernel(target, s, self, form) for s in sensors}
-        looped = form is Plain  # copying P needs no straight-line code
+        looped = issubclass(form, Plain)  # copying P needs no straight-line code
         source = target.render(
             "methods/gaussian.c.j2",
             steps="\n\n".join([prediction.source, *map(str, updates.values())]),
@@ -71,4 +75,7 @@ class GaussianMethod(Method):
             cost=prediction.cost + sum(counts.values()),
             timing=prediction.timing,
             lanes=self.system.n <= MOST_STATES_IN_LANES,
+            rows=form is Plain
+            and not (target.rolled or self.system.continuous or self.uses_differences)
+            and self.system.n >= FEWEST_STATES_FOR_ROWS,
         )

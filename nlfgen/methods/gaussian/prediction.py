@@ -1,6 +1,6 @@
 """The prediction of every Gaussian filter: one transition, or the moment equations integrated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nlfgen.codegen import linalg
 from nlfgen.codegen.arrays import Array, Memory, Virtual
@@ -132,6 +132,8 @@ class MomentEquations:
     def _error(self) -> Kernel:
         n, code = self.n, self.ode.error_kernel()
         tolerance = Tolerance.of(code.dialect)
+        if self.ode.jumps:  # a mean that sticks at zero, as under dry friction, chatters about it
+            tolerance = replace(tolerance, resolution=1.0)
         before, after, error = (
             self._parts(code, code.input(name, self.ode.size)) for name in ("z", "next", "error")
         )

@@ -88,7 +88,11 @@ def update(code: Kernel, sensor: Observation, approximation: Approximation, prio
         exact = code.any(reading.present(k) & (r[k] <= 0) for k in range(m))
         return code.select(exact, linalg.rounding(code, n) * before[i], 0)
 
-    posterior = Belief([mean + shift[i] for i, mean in enumerate(prior.mean)], cov)
+    code.step("m += the sum of K times what was left of the innovation")
+    names = code.target.names.states
+    posterior = Belief(
+        [code.let(f"new_{names[i]}", prior.mean[i] + shift[i]) for i in range(n)], cov
+    )
     finite = [nis[()], *variances.entries()]
     estimate.commit(code, posterior, failed, slack if may_be_exact else None, finite)
     sensing.record_evidence(code, nis[()] + sensing.LOG_2PI * count[()], variances)
