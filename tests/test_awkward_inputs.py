@@ -34,7 +34,7 @@ KALMAN = [m for m in SOUND if m not in BY_DENSITY]
 
 
 def random_walk(method):
-    """x' = x + push + N(0, q) over a unit of time, in the kind of dynamics that the method takes."""
+    """x' = x + push + N(0, q) over a unit of time, in dynamics that the method takes."""
     if method in CONTINUOUS_ONLY:
         return {"drift": [push], "diffusion": sp.sqrt(q)}
     return {"transition": [x + push * nlfgen.dt], "process_cov": q * nlfgen.dt}

@@ -1,0 +1,44 @@
+# Each target sets up what it needs in .venv, and writes only under build/ and .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DEMO := build/demo
+
+.PHONY: demo test lint bench firmware generated clean
+
+demo: $(VENV)/.has-test
+	$(BIN)/nlfgen compile examples/pendulum.py --out $(DEMO)
+	$(BIN)/nlfgen simulate examples/pendulum.py --dt 0.05 --steps 200 --out $(DEMO)/log.csv --force
+	$(BIN)/nlfgen run examples/pendulum.py $(DEMO)/log.csv --out $(DEMO)/estimates.csv \
+		--plot $(DEMO)/estimates.png --force
+	$(BIN)/nlfgen compare examples/pendulum.py --report $(DEMO)/comparison.html --force
+	@echo "The picture is $(DEMO)/estimates.png, and the report is $(DEMO)/comparison.html."
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	test -d /usr/include/eigen3 || { apt-get update && apt-get install -y libeigen3-dev g++; }
+	$(BIN)/python -m benchmarks.speed
+
+firmware: $(VENV)/.has-test
+	$(MAKE) -C examples/firmware NLFGEN="$(abspath $(BIN))/nlfgen"
+
+generated: $(VENV)/.has-test
+	NLFGEN_REFRESH=1 $(BIN)/python -m pytest -q tests/test_golden.py
+
+clean:
+	rm -rf build $(VENV)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
