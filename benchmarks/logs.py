@@ -1,6 +1,6 @@
 """Times the reading and writing of a long log, against pandas on the same clean file.
 
-python benchmarks/logs.py [ROWS]
+python -m benchmarks.logs [ROWS]
 """
 
 import io

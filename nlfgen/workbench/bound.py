@@ -40,7 +40,7 @@ def cramer_rao(model: Model, t: np.ndarray, u: np.ndarray, params: Any, seed: in
     _check(system)
     parts = 1
     if system.continuous and len(t) > 1:
-        wanted = math.ceil(2 * np.diff(t).max() / natural_step(system, params))
+        wanted: int = math.ceil(2 * np.diff(t).max() / natural_step(system, params))
         parts = max(min(wanted, MOST_PARTS // len(t)), 1)
     rows = np.arange((len(t) - 1) * parts + 1)
     fine = np.interp(rows / parts, np.arange(len(t)), t)

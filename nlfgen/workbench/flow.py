@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import factorial
 
+import numpy as np
 import sympy as sp
 
 from nlfgen.model.symbols import dt, t
@@ -17,11 +18,12 @@ Field = Sequence[sp.Expr]
 class Flow:
     """x' = F + G η, for the states and then the integrals that continuous sensors need.
 
-    Both functions take the states, the delayed states, t, the parameters, the inputs that the
+    The functions take the states, the delayed states, t, the parameters, the inputs that the
     dynamics hold, and the inputs that the sensors see.
 
     Attributes:
         rate: Also takes η, and gives x'.
+        ito_rate: The same with the model's own drift, for a step by Euler and Maruyama's rule.
         noise_effects: Also takes the step's length and a horizon. It gives each component's mean
             response to the noise that the step leaves out, and then the variance that the step's
             noise causes in each over the horizon.
@@ -37,14 +39,11 @@ class Flow:
         columns = [[*system.diffusion[:, c], *zeros] for c in range(system.diffusion.cols)]
 
         # Smooth noise obeys Stratonovich's calculus, so the drift loses ½ Σ ∂G_c G_c.
-        drift = [*system.f, *(e.xreplace(seen) for e in integrands)]
+        drift = ito_drift = [*system.f, *(e.xreplace(seen) for e in integrands)]
         for column in columns:
             drift = [f - e / 2 for f, e in zip(drift, self._along(column, column), strict=True)]
         eta = [sp.Dummy(real=True) for _ in columns]
-        rate = [
-            f + sum(column[i] * e for column, e in zip(columns, eta, strict=True))
-            for i, f in enumerate(drift)
-        ]
+        push = [sum(c[i] * e for c, e in zip(columns, eta, strict=True)) for i in range(len(drift))]
 
         h, horizon = sp.Dummy(positive=True), sp.Dummy(positive=True)
         twice = [self._bracket(column, self._bracket(column, drift)) for column in columns]
@@ -55,7 +54,10 @@ class Flow:
 
         delayed = [delay.symbol for delay in system.delays]
         common = [*system.states, *delayed, t, *system.parameters, *seen, *seen.values()]
-        self.rate = lambdify([*common, *eta], rate)
+        self.rate, self.ito_rate = (
+            lambdify([*common, *eta], map(sp.Add, f, push)) for f in (drift, ito_drift)
+        )
+        self.state_dependent = np.array([system.depends_on_state([sp.S(e)]) for e in push])
         self.noise_effects = lambdify([*common, h, horizon], [*bias, *variances])
         self.size, self.noises = len(drift), len(columns)
         self.commutes = all(

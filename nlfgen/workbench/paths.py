@@ -6,6 +6,7 @@ import numpy as np
 from scipy.integrate import RK45
 
 from nlfgen.model.system import System
+from nlfgen.symbolic.functions import has_corners
 from nlfgen.symbolic.numeric import lambdify
 from nlfgen.workbench.brownian import DEPTH, TICKS, BrownianTree, basis
 from nlfgen.workbench.flow import Flow
@@ -20,6 +21,8 @@ OF_NOISE, OF_SIZE = 2e-3, 1e-8
 # noise-free motion, as when friction sticks.
 OF_REACH = (1e-14, 1e-5)
 ROUNDING, TINY = 2.0**-52, 1e-300
+# A step with so many halvings, that moves less than this share of the reach, may be Euler's.
+CUSP_LEVEL, CUSP_SIZE = 10, 1e-2
 MOST_STEPS = 500_000  # in one interval
 STRAGGLER = (5_000, 200)  # a path is given up after a + b × the steps that most paths needed
 
@@ -65,13 +68,25 @@ class Paths:
     """Moves B paths over one interval after another. Arrays hold a column for each path."""
 
     def __init__(
-        self, system: System, x: np.ndarray, params: np.ndarray, rng: np.random.Generator
+        self,
+        system: System,
+        x: np.ndarray,
+        params: np.ndarray,
+        duration: float,
+        rng: np.random.Generator,
     ) -> None:
         self.flow, self.n, self.rng = Flow(system), system.n, rng
         self.history = History(system, x, params) if system.delays else None
         self.reach = np.zeros((self.flow.size, x.shape[1]))  # the farthest moved in an interval
         self.slack = np.full(x.shape[1], OF_REACH[0])
-        self.step = np.full(x.shape[1], np.inf)
+        self.step = np.full(x.shape[1], duration / 64)
+        # A step's error does not show a pulse that it jumps over, a corner that the noise left out
+        # would have reached, or the part of the areas between different noises that it lacks.
+        corners = any(has_corners(e, system.states) for e in system.f)
+        blind = system.uses_time or corners or not self.flow.commutes
+        self.longest = duration / 256 if blind else np.inf
+        if self.history:
+            self.longest = min(self.longest, self.history.lags.min() / 2)
 
     def advance(self, x: np.ndarray, start: float, span: float, held: np.ndarray) -> np.ndarray:
         """The states after `span`, and below them the sensors' integrals; NaN for a lost path.
@@ -109,6 +124,13 @@ class Paths:
             if tree.level.max() > DEPTH // 2:
                 error[(reach == 0) & (tree.level > DEPTH // 2) & np.isfinite(error)] = 0
             ratios = error / tolerance
+            if tree.level.max() >= CUSP_LEVEL and self.flow.state_dependent.any():
+                # Where noise vanishes as √x does, no step is short enough for smooth noise.
+                plain = h * self._ito_rate(x, now, h, held, tree.terms, paths)
+                cusp = self.flow.state_dependent[:, None] & (tree.level >= CUSP_LEVEL)
+                cusp &= ~(ratios <= 1) & (np.abs(plain) + spread <= CUSP_SIZE * reach)
+                change[cusp], far[cusp], ratios[cusp] = plain[cusp], reach[cusp], 0.02
+                new = x + change
             ratio = np.fmin(ratios.max(axis=0), 1e10)
             if len(paths) == len(self.step) and _ends_easily(tree, ratio, slack):
                 self.reach = far
@@ -124,7 +146,8 @@ class Paths:
                     self.history.add(h[0], paths, x, change, slopes[0], slopes[-1])
             moved = (ratio <= 1) & ~lost
             x, reach = np.where(moved, new, x), np.where(moved, far, reach)
-            step = h * (0.99 * (ratio + 1e-4) ** -0.2).clip(0.1)
+            # Noise can make a long step's estimate small by luck, so steps grow only by stages.
+            step = h * (0.99 * (ratio + 1e-4) ** -0.2).clip(0.1, 2)
             tree.advance(moved)
             steps += 1
             arrived = tree.tick == TICKS
@@ -137,13 +160,21 @@ class Paths:
         return out
 
     def _shorten(self, tree: BrownianTree, span: float, step: np.ndarray) -> None:
-        # Each step leaves out a fifth of the variance of the areas between different noises.
-        longest = span if self.flow.commutes else span / 16
-        if self.history:
-            longest = min(longest, self.history.lags.min() / 2)
-        if min(step.min(), longest) < span:
-            halvings = np.ceil(np.log2(span / np.minimum(step, longest)) - 1e-9)
+        if min(step.min(), self.longest) < span:
+            halvings = np.ceil(np.log2(span / np.minimum(step, self.longest)) - 1e-9)
             tree.refine(np.minimum(halvings, DEPTH).astype(np.int64))
+
+    def _ito_rate(
+        self,
+        x: np.ndarray,
+        now: np.ndarray,
+        h: np.ndarray,
+        held: np.ndarray,
+        terms: np.ndarray,
+        paths: np.ndarray,
+    ) -> np.ndarray:
+        past = self.history.at(0, paths) if self.history else ()
+        return self.flow.ito_rate(*x[: self.n], *past, now, *held, *terms[..., 0].T / np.sqrt(h))
 
     def _try(
         self,

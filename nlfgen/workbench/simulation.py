@@ -173,7 +173,11 @@ def _move(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states (B, T, n), and the moments (·, T, B) of the continuous sensors' increments."""
     n, rows = system.n, len(times) - 1
-    advance = Paths(system, x, values, rng).advance if system.continuous else _jumps(system, rng)
+    advance: Callable[..., np.ndarray]
+    if system.continuous:
+        advance = Paths(system, x, values, times[-1] - times[0], rng).advance
+    else:
+        advance = _jumps(system, rng)
     states = np.empty((x.shape[1], rows, n))
     width = sum(s.m * (s.m + 1) for s in system.sensors if s.continuous)
     integrals = np.full((width, rows, x.shape[1]), np.nan)

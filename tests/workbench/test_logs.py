@@ -162,5 +162,5 @@ def test_columns_by_number_and_rows_without_times():
     counted = system_with(("x",), dynamics="transition")
     np.testing.assert_array_equal(read("x\nNaN\n1,5\n", counted).y[:, 0], [np.nan, 1.5])
     assert read("x\n1\n2\n", counted, dt=0.5).times.t.tolist() == [0, 0.5]
-    with pytest.raises(ValueError, match="line 4.*missing reading"):
+    with pytest.raises(ValueError, match=r"line 4.*missing reading"):
         read("x\n1\n2\n\n3\n", counted)

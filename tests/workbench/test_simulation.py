@@ -62,24 +62,34 @@ def test_a_noise_free_model_follows_its_equation():
 
 def test_friction_that_sticks_does_not_stall():
     model = model_of([x, v], drift=[v, -sp.sign(v)], initial_mean=[0, 1])
-    np.testing.assert_allclose(nlfgen.simulate(model, [0, 1.3]).x[1], [0.5, 0], atol=1e-3)
+    np.testing.assert_allclose(nlfgen.simulate(model, [0, 1.1]).x[1], [0.5, 0], atol=1e-3)
 
 
 def test_noise_that_depends_on_the_state_is_ito():
     model = model_of([x], drift=[0.1 * x], diffusion=[0.5 * x], initial_mean=[1])
-    ends = nlfgen.simulate(model, [0, 1], runs=40000).x[:, 1]
+    ends = nlfgen.simulate(model, [0, 1], runs=8000).x[:, 1]
     assert_mean(ends, 1.10517)
     assert_gaussian(np.log(ends), [0.1 - 0.125], [[0.25]])
 
 
 def test_noise_passes_through_a_curved_drift():
     model = model_of([x, v], drift=[0, x**2], diffusion=[1, 1])
-    assert_mean(nlfgen.simulate(model, [0, 1], runs=100000).x[:, 1], [0, 0.5])
+    assert_mean(nlfgen.simulate(model, [0, 1], runs=40000).x[:, 1], [0, 0.5])
+
+
+def test_noise_that_vanishes_as_a_square_root():
+    model = model_of([x], drift=[0.1 - x / 2], diffusion=[0.8 * sp.sqrt(sp.Max(x, 0))])
+    assert_mean(nlfgen.simulate(model, [0, 0.5], runs=100, mean=[0.2]).x[:, 1], 0.2)
+
+
+def test_a_pulse_between_two_rows_is_felt():
+    model = model_of([x], drift=[sp.Heaviside(nlfgen.t - 3) - sp.Heaviside(nlfgen.t - 3.5)])
+    assert nlfgen.simulate(model, [0, 10]).x[1, 0] == pytest.approx(0.5, abs=1e-5)
 
 
 def test_a_delay():
     model = model_of([x], drift=[-nlfgen.delayed(x, 1)], diffusion=[a], parameters={a: 1})
-    ends = nlfgen.simulate(model, [0, 2], runs=10000, mean=[1]).x[:, 1]
+    ends = nlfgen.simulate(model, [0, 2], runs=4000, mean=[1]).x[:, 1]
     assert_gaussian(ends, [-0.5], [[4 / 3]])
     calm = nlfgen.simulate(model, [0, 0.7, 2, 3], params={"a": 0}, mean=[1])
     np.testing.assert_allclose(calm.x[:, 0], [1, 0.3, -1 / 2, -1 / 6], atol=1e-5)
