@@ -1,0 +1,181 @@
+"""Moves each node to a Gaussian N(a_i, B_i). `moved` gets a_i less the mean, and `spread` B_i."""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from nlfgen.codegen.graph import Node
+from nlfgen.codegen.statements import Subscript
+from nlfgen.codegen.target import Kernel, Target
+from nlfgen.methods.hermite.nodes import (
+    Deviation,
+    Layout,
+    NodeKernel,
+    apply,
+    as_full,
+    as_lower,
+    pairs,
+    plus,
+)
+from nlfgen.methods.integration import Tolerance, squared_ratio
+from nlfgen.model import symbols
+from nlfgen.numpy_filters import hermite_scheme as scheme
+from nlfgen.symbolic.derivatives import jacobian
+
+
+def _store(code: NodeKernel, i: Subscript, a: Sequence[Node], B: Sequence[Node]) -> Node:
+    """A node where the model is not finite loses its weight. Returns whether this one kept it."""
+    weight = code.work("trial")[i]
+    alive = code.let("alive", code.is_finite([*a, *B]) & (weight > scheme.LEAST_WEIGHT))
+    code.work("kept")[i] = code.select(alive, weight, 0)
+    for name, values in (("moved", a), ("spread", B)):
+        for j, value in enumerate(values):
+            code.work(name, len(values))[j, i] = code.select(alive, value, 0)
+    return alive
+
+
+def stay_kernel(layout: Layout) -> NodeKernel:
+    code = layout.kernel(
+        "static void stay(filter *f, const cloud *c)", "A move of length zero.", "either"
+    )
+    origin, root = code.read_vector("c->origin"), code.read_lower("c->root")
+    for i in code.each_node():
+        offset = plus(origin, apply(root, code.z(i)))
+        _store(code, i, offset, [code.node(0)] * len(pairs(code.n)))
+    return code
+
+
+def transition_kernel(layout: Layout) -> NodeKernel:
+    code = layout.kernel(
+        "static void move(filter *f, cloud *c, real dt)",
+        "Takes each node through the transition: a = f(x), B = Q(x).",
+        "either",
+    )
+    system, mean = code.system, code.read_vector("c->mean")
+    origin, root = code.read_vector("c->origin"), code.read_lower("c->root")
+    f = Deviation(code, system.f, mean)
+    for i in code.each_node():
+        offset = plus(origin, apply(root, code.z(i)))
+        bend = f.bend(offset)
+        for k in system.angles:
+            if not bend[k].is_zero:
+                # A transition that wraps its own angle still carries a spread beyond π along.
+                carries = f.remainders[k].has(system.states[k]) and f.slopes[k][k].is_zero
+                own = offset[k] if carries else 0
+                bend[k] = own + code.call("wrap", bend[k] - own)
+        Q = code.evaluate((system.noise[key] for key in pairs(code.n)), plus(mean, offset))
+        _store(code, i, plus(f.affine(offset), bend), Q)
+    code.write_vector("c->mean", f.at_centre)
+    return code
+
+
+def node_rates(code: Kernel, elapsed: Node, a: Sequence[Node], B: Sequence[Node]) -> list[Node]:
+    """a' = f + ½ B:∇²f and B' = J B + B Jᵀ + N + ½ B:∇²N, with N = G Gᵀ."""
+    system, n = code.system, code.system.n
+    lower = code.lowering(a, {symbols.t: code.bindings[symbols.t] + elapsed})
+    full = as_full(as_lower(B, n))
+
+    def expected(g: sp.Expr) -> Node:
+        value, curvature = lower(g), jacobian(jacobian([g], system.states), system.states)
+        halves = ((0.5 if i == j else 1) * full[i][j] * lower(curvature[i, j]) for i, j in pairs(n))
+        return value + code.total(halves)
+
+    drift = list(map(expected, system.f))
+    J = [list(map(lower, row)) for row in jacobian(system.f, system.states).tolist()]
+    return drift + [
+        code.dot(J[i], full[j]) + code.dot(J[j], full[i]) + expected(system.noise[i, j])
+        for i, j in pairs(n)
+    ]
+
+
+def rates_kernel(target: Target) -> Kernel:
+    """`node_rates` as a function of its own, for small code."""
+    n = target.system.n
+    size = n + len(pairs(n))
+    code = target.kernel(
+        f"static void node_rates(const filter *f, real elapsed, const real at[{size}], "
+        f"real rate[{size}])",
+        "The rates of one node's mean a and covariance B.",
+    )
+    at, rate = code.input("at", size).entries(), code.output("rate", size)
+    for k, value in enumerate(node_rates(code, code.scalar("elapsed"), at[:n], at[n:])):
+        rate[k] = value
+    return code
+
+
+def _stages(code: NodeKernel, x: Sequence[Node]) -> list[list[Node]]:
+    """Merson's five rates, for each entry of (a, B)."""
+    n, s = code.n, code.scalar("s")
+    start = [*x, *(code.node(0) for _ in pairs(n))]
+    k: list[list[Node]] = [[] for _ in start]
+    for number, weights in enumerate(scheme.STAGES, start=1):
+        code.step(f"Stage {number}.")
+        at = plus(start, [s * code.dot(weights, earlier) for earlier in k])
+        elapsed = code.scalar("elapsed") + sum(weights) * s
+        if code.target.rolled:
+            given, result = code.buffer("at", len(at)), code.buffer(f"k{number}", len(at))
+            for j, value in enumerate(at):
+                given[j] = value
+            code.invoke("node_rates", "f", elapsed, given, result)
+            rates = result.entries()
+        else:
+            rates = node_rates(code, elapsed, at[:n], at[n:])
+            rates = [code.let(f"k{number}_{j}", rate) for j, rate in enumerate(rates)]
+        for earlier, rate in zip(k, rates, strict=True):
+            earlier.append(rate)
+    return k
+
+
+def flow_kernel(layout: Layout) -> NodeKernel:
+    adaptive = layout.scheme.step is None
+    code = layout.kernel(
+        "static void move(filter *f, const cloud *c, real elapsed, real s"
+        + (", real *error, real *share)" if adaptive else ")"),
+        "Takes each node from N(x, 0) to N(a, B) in one step of length s, by Merson's method: "
+        "a' = f + B:f''/2 and dB/dt = J B + B J' + N + B:N''/2, with N = G G'.",
+        "either",
+    )
+    n, s, mean = code.n, code.scalar("s"), code.read_vector("c->mean")
+    origin, root = code.read_vector("c->origin"), code.read_lower("c->root")
+    variances = [row[-1] for row in code.read_lower("c->cov")]
+    diagonal = [pairs(n).index((j, j)) for j in range(n)]
+    for i in code.each_node():
+        offset = plus(origin, apply(root, code.z(i)))
+        k = _stages(code, plus(mean, offset))
+        code.step("The step's end.")
+        gain = [s * code.dot(scheme.SOLUTION, rates) for rates in k]
+        alive = _store(code, i, plus(offset, gain[:n]), gain[n:])
+        if not adaptive:
+            continue
+        code.step("Its squared error, in units of what is allowed.")
+        tolerance, squared = Tolerance.of(code.dialect), code.node(0)
+        for j, place in enumerate(diagonal):
+            variance = variances[j] + abs(gain[n + place])
+            floor = tolerance.spread * abs(gain[j]) + tolerance.size * abs(mean[j])
+            allowed = code.scheme.tolerance * code.call("sqrt", variance) + floor
+            squared += squared_ratio(code, s * _error(code, k[j]), allowed)
+            squared += squared_ratio(
+                code, s * _error(code, k[n + place]), 2 * code.scheme.tolerance * variance
+            )
+        lost = code.select(code.is_finite(rates[0] for rates in k), scheme.LOST_NODE, 0)
+        code.work("strain")[i] = code.work("trial")[i] * code.select(alive, squared, lost)
+    if adaptive:
+        bending, spread = code.scheme.bending_states, code.work("spread", len(pairs(n)))
+        code.step("The mean of that, and the largest share of a variance that the noise has added.")
+        error, *added = code.sums(
+            "verdict",
+            lambda i: [
+                code.work("strain")[i],
+                *(code.work("kept")[i] * spread[diagonal[j], i] for j in bending),
+            ],
+        )
+        share = code.node(0)
+        for j, noise in zip(bending, added, strict=True):
+            share = code.maximum(share, noise / (variances[j] + abs(noise) + code.dialect.smallest))
+        code.output("*error")[()], code.output("*share")[()] = error, share
+    return code
+
+
+def _error(code: Kernel, rates: Sequence[Node]) -> Node:
+    """From differences, so that a constant rate has exactly none."""
+    return code.dot(scheme.ERROR, (rate - rates[0] for rate in rates))
