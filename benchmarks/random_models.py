@@ -141,16 +141,18 @@ def check(seed: int, method: str) -> float:
     files = generate(choose(system, method, options)).files
     parts = [part for part in ("rows", "lanes", "core") if f"_host/{part}.c" in files]
     data = {"t": t, "y": y, "u": u, "params": system.defaults}
-    files["main.c"] = DRIVER.format(
-        part=parts[seed % len(parts)],
+    part = parts[seed % len(parts)]
+    driver = DRIVER.format(
+        part=part,
         tracks=TRACKS,
         rows=ROWS,
         **{name: _listed(values) for name, values in data.items()},
     )
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "_host").mkdir()
-        for name, text in files.items():
-            Path(folder, name).write_text(text)
+        Path(folder, "main.c").write_text(driver)
+        for name in ("random_model.h", "random_model.c", "_host/host.h", f"_host/{part}.c"):
+            Path(folder, name).write_text(files[name])
         subprocess.run(["cc", *SANITISE, "main.c", "-lm"], cwd=folder, check=True)
         printed = subprocess.run(["./a.out"], cwd=folder, check=True, stdout=subprocess.PIPE).stdout
     sizes = np.cumsum([expected.status.size, expected.mean.size, expected.cov.size])

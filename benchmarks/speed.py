@@ -110,7 +110,8 @@ from benchmarks.workloads import *
 model = {model}
 start = time.perf_counter()
 nlfgen.compile(model, "{method}")
-most = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+processes = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+most = max(resource.getrusage(who).ru_maxrss for who in processes)
 print(time.perf_counter() - start, most / 1024)
 """
 

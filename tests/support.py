@@ -60,9 +60,9 @@ def command_line(*arguments, **keywords):
 def write_c(model, folder, method, **options):
     """Writes <name>.h and <name>.c, and returns the path of the second."""
     files = generate(choose(system_of(model), method, options)).files
-    for name, text in files.items():
+    for name in files:
         if "/" not in name:
-            (folder / name).write_text(text)
+            (folder / name).write_text(files[name])
     return next(folder / name for name in files if name.endswith(".c") and "/" not in name)
 
 

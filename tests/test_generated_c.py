@@ -61,7 +61,7 @@ def test_self_test_passes_on_a_cortex_m4f_without_double(sources, tmp_path):
     code = re.sub(r"/\*.*?\*/", "", sources["float32"][0].read_text(), flags=re.S)
     assert not re.search(r"\bdouble\b", code)
     image = build_image(sources["float32"], tmp_path, [*STRICT, "-O2"])
-    symbols = run(["arm-none-eabi-nm", image]).stdout
+    symbols = run(["arm-none-eabi-nm", "--format=just-symbols", image]).stdout
     assert not re.search(r"__aeabi_(d|\w+2d)|df\d?\b|\b(malloc|_sbrk)\b", symbols)
     assert emulate(image).returncode == 0
 

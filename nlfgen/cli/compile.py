@@ -63,5 +63,5 @@ def _import_line(out: Path, name: str) -> str:
 
 
 def _say(label: str, text: str) -> None:
-    indents = {"initial_indent": label.ljust(LABEL_WIDTH), "subsequent_indent": " " * LABEL_WIDTH}
-    print(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False, **indents))
+    lines = textwrap.wrap(text, 100 - LABEL_WIDTH, break_long_words=False, break_on_hyphens=False)
+    print(label.ljust(LABEL_WIDTH) + f"\n{'':{LABEL_WIDTH}}".join(lines))

@@ -68,6 +68,8 @@ def add_symmetric(code: Code, target: Array, term: Array | None) -> None:
 def product(code: Code, name: str, A: Array, B: Array) -> Array:
     """A B. Where A's sparsity is known it is written out, and only B's columns are looped over."""
     rows, columns = A.shape[0], B.shape[1]
+    i: Subscript
+    k: Subscript
     if isinstance(A, Virtual):
         result = code.array(name, rows, columns, lazy=True)
         entries = [nonzero_entries(A, i) for i in range(rows)]

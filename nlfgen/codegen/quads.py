@@ -40,7 +40,7 @@ def transposed(rows: Sequence[Node]) -> list[Node]:
     """The columns of a 4 × 4 block, by the two rounds of shuffles that AVX has."""
     a, b, c, d = rows
     even, odd = ([shuffle(a, b, *lanes), shuffle(c, d, *lanes)] for lanes in _INTERLEAVINGS)
-    return [shuffle(*pair, *lanes) for lanes in _HALVES for pair in (even, odd)]
+    return [shuffle(p[0], p[1], *lanes) for lanes in _HALVES for p in (even, odd)]
 
 
 _INTERLEAVINGS = (0, 4, 2, 6), (1, 5, 3, 7)

@@ -62,7 +62,7 @@ def package_files(method: Method, generated: Generated | None = None) -> Package
 def write_package(method: Method, folder: Path, built: bool, force: bool) -> Package:
     """Nothing in the folder changes unless all of it succeeds."""
     generated = generate(method)
-    sources = generated.files
+    sources = dict(generated.files)
     parts = build.parts_of(sources) if built else []
     level = find_compiler().level if built else 0
     with ThreadPoolExecutor() as pool:

@@ -1,7 +1,9 @@
 """Renders a method's C: the portable filter, and the host-only loops around it."""
 
 import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from nlfgen._resources import TEMPLATES
@@ -21,9 +23,30 @@ SMALL = 600  # operations; a step this short is inlined into the loop, with its 
 OPERATIONS_PER_CHECK = 1_000_000  # between the host loop's looks at the clock
 
 
+class Files(Mapping[str, str]):
+    """Texts by their paths within the package. Some are rendered only when first asked for."""
+
+    def __init__(self, files: Mapping[str, str | Callable[[], str]]) -> None:
+        self._files = dict(files)
+
+    def __getitem__(self, name: str) -> str:
+        text = self._files[name]
+        text = self._files[name] = text if isinstance(text, str) else text()
+        return text
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._files
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+
 @dataclass(frozen=True)
 class Generated:
-    files: dict[str, str]  # by path within the package
+    files: Files
     emission: Emission
 
 
@@ -32,7 +55,7 @@ def generate(method: Method) -> Generated:
     emission, name = method.emit(target), target.names.prefix
     context = _context(method, target, emission)
     body = target.render("c/calls.c.j2", steps=_steps(target, emission), **context)
-    files = {
+    files: dict[str, str | Callable[[], str]] = {
         f"{name}.h": target.render(
             "c/filter.h.j2", description=describe(method, emission), **context
         ),
@@ -41,12 +64,12 @@ def generate(method: Method) -> Generated:
         f"{HOST}/core.c": target.render("host/core.c.j2", **context),
     }
     if emission.rows:
-        files[f"{HOST}/rows.c"] = _rows(method, target)
+        files[f"{HOST}/rows.c"] = partial(_rows, method, target)
     if emission.lanes:
-        files[f"{HOST}/lanes.c"] = _lanes(method, target)
+        files[f"{HOST}/lanes.c"] = partial(_lanes, method, target)
     if method.smooths:
-        files[f"{HOST}/smoother.c"] = _smoother(method, target)
-    return Generated(files, emission)
+        files[f"{HOST}/smoother.c"] = partial(_smoother, method, target)
+    return Generated(Files(files), emission)
 
 
 def _lanes(method: Method, portable: Target) -> str:

@@ -51,7 +51,7 @@ class NumpyEngine:
             if u is not None:
                 track.set_inputs(u[row])
             outcomes = [
-                track.update(sensor, job.y[number, row, columns])
+                track.update(sensor, job.y[number, row, columns].tolist())
                 for sensor, columns in enumerate(self.spec.columns)
             ]
             job.status[number, row] = np.bitwise_or.reduce([status, *outcomes])

@@ -25,7 +25,7 @@ def numbers(value: Any, where: str) -> np.ndarray:
         if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
             array = value.to_numpy(dtype=float, na_value=np.nan)
         if isinstance(value, np.ma.MaskedArray):
-            array = value.astype(float).filled(np.nan)
+            array = np.ma.filled(value.astype(float), np.nan)
         return np.require(array, float, ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
     except (TypeError, ValueError, OverflowError) as error:
         mend = " Turn dates into seconds first." if "time" in str(error).lower() else ""

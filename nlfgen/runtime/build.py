@@ -33,7 +33,7 @@ def parts_of(sources: Sources) -> list[str]:
 
 def shipped_key(sources: Sources, part: str, level: int) -> str:
     """Names a library that travels with its package, to machines that may have no compiler."""
-    return f"{part}-level{level}-{store.digest(PLATFORM, *_contents(sources))}"
+    return f"{part}-level{level}-{store.digest(PLATFORM, *_contents(sources, part))}"
 
 
 def build(sources: Sources, part: str) -> Path:
@@ -50,18 +50,23 @@ def build(sources: Sources, part: str) -> Path:
 
     def compile_in(folder: Path) -> Path:
         (folder / HOST).mkdir()
-        for name, text in sources.items():
-            (folder / name).write_text(text, encoding="utf-8")
+        for name in _needed(sources, part):
+            (folder / name).write_text(sources[name], encoding="utf-8")
         compiler.run(
             [*flags, f"{HOST}/{part}.c", *wrapper, "-o", "built.so", *link_flags()], folder
         )
         return folder / "built.so"
 
-    return store.cached(f"{part}-{store.digest(*facts, *_contents(sources))}", compile_in)
+    return store.cached(f"{part}-{store.digest(*facts, *_contents(sources, part))}", compile_in)
 
 
-def _contents(sources: Sources) -> list[str]:
-    return [text for item in sorted(sources.items()) for text in item]
+def _needed(sources: Sources, part: str) -> list[str]:
+    portable = [name for name in sorted(sources) if "/" not in name and part == "core"]
+    return [*portable, f"{HOST}/host.h", f"{HOST}/{part}.c"]
+
+
+def _contents(sources: Sources, part: str) -> list[str]:
+    return [text for name in _needed(sources, part) for text in (name, sources[name])]
 
 
 def _wrapper(header: str, compiler: Compiler) -> Path:

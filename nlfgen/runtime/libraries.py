@@ -5,7 +5,6 @@ import importlib.machinery
 import importlib.util
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +46,10 @@ class Libraries:
         """The loop along rows is needed by the first `run`, so it is built alongside."""
         if "rows" not in self.parts:
             return _load_core(build.build(self.sources, "core"))
-        with ThreadPoolExecutor(2) as pool:
-            core, _ = pool.map(partial(build.build, self.sources), ("core", "rows"))
-        return _load_core(core)
+        with ThreadPoolExecutor(1) as pool:
+            core = pool.submit(build.build, self.sources, "core")
+            build.build(self.sources, "rows")
+        return _load_core(core.result())
 
     def loop(self, part: str) -> tuple[Any, int]:
         """A part's `nlf_work`, and the bytes of state that it needs. Built on first use."""

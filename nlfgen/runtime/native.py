@@ -45,7 +45,7 @@ class NativeEngine:
             ) from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NativeEngine, (self.spec, self.libraries.sources, self._shipped)
+        return NativeEngine, (self.spec, dict(self.libraries.sources), self._shipped)
 
     def pointer(self, array: np.ndarray | None) -> Any:
         ffi = self.libraries.ffi
@@ -100,7 +100,8 @@ def _share_out(run_tracks: Any, tracks: int, threads: int, group: int) -> int:
     """Hands out a few shares to each thread, since tracks differ in cost."""
     share = group * -(-tracks // (4 * threads * group))
     starts = iter(range(0, tracks, share))
-    taking, stop = threading.Lock(), []
+    taking = threading.Lock()
+    stop: list[bool] = []
 
     def worker() -> int:
         seen = 0

@@ -41,6 +41,13 @@ def find(folder: Path, key: str) -> Path | None:
     return None
 
 
+def lookup(key: str) -> Path | None:
+    """The file for this key in the user's cache, if it is there."""
+    with contextlib.suppress(RuntimeError):  # there is no home folder
+        return find(_user_cache() / key[-2:], key)
+    return None
+
+
 def cached(key: str, build: Callable[[Path], Path]) -> Path:
     """The file for this key. If there is none, `build` makes it in the folder that it is given."""
     failure = None
@@ -81,5 +88,10 @@ def _user_cache() -> Path:
 def _private_cache() -> Path:
     """For this process alone, where the user's cache cannot be written."""
     folder, owner = tempfile.mkdtemp(prefix="nlfgen-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # not a forked child
+            shutil.rmtree(folder, ignore_errors=True)
+
     return Path(folder)

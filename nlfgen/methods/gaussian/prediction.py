@@ -112,8 +112,8 @@ class MomentEquations:
         f = self.approximation.linearise(code, ModelFunction("f", system.f, ()), belief)
         noise = expected_noise(code, "G G'", system.noise, self.approximation, belief)
         code.step("m' = f")
-        for i in range(n):
-            mean_rate[i] = f.mean[i]
+        for state, rate in enumerate(f.mean):
+            mean_rate[state] = rate
         code.step("P' = F P + P F' + G G'")
         FP, total = linalg.product(code, "FP", f.slope, P), code.symmetric("P_rate", n, lazy=True)
         for i, j in code.triangle(n):
@@ -164,8 +164,8 @@ class MomentEquations:
         prior = estimate.load(code, self.form)
         z = code.buffer("z", self.ode.size, zero=self.split)
         mean, P, W = self._parts(code, z)
-        for i in range(n):
-            mean[i] = prior.mean[i]
+        for state, value in enumerate(prior.mean):
+            mean[state] = value
         if self.split:
             root = linalg.cholesky(code, "root", prior.cov.factors())
             for i in code.loop(n):
