@@ -58,7 +58,7 @@ def gauss_hermite(points: int, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def expected_polynomials(mean: Sequence[Any], excess: Matrix, order: int) -> dict[Index, Any]:
-    """E ψ_k(z) for z ~ N(mean, I + excess):  T_{k+e_j} = mean_j T_k + Σ_l k_l excess_jl T_{k−e_l}."""
+    """E ψ_k(z) under N(u, I + D), by T_{k+e_j} = u_j T_k + Σ_l k_l D_jl T_{k−e_l}."""
     n = len(mean)
     T: dict[Index, Any] = {(0,) * n: 1}
     for k in indices(n, 1, order):
@@ -95,7 +95,7 @@ def _products(j: Index, k: Index) -> Iterator[tuple[Index, int]]:
 
 
 def times(g: Series, j: Index, order: float = math.inf) -> dict[Index, Any]:
-    """g ψ_j up to degree `order`. For one state its coefficient of He_{j+l} is B_{j,l}(g) (3.21)."""
+    """g ψ_j up to a degree. For one state its coefficient of He_{j+l} is B_{j,l}(g) (3.21)."""
     return collect(
         (degrees, A * coefficient)
         for k, coefficient in g.items()

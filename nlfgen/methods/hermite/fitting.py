@@ -51,7 +51,7 @@ def moments_kernel(layout: Layout) -> NodeKernel:
     )
     n, failed, terms = code.n, code.status["PREDICTION_FAILED"], code.scheme.terms
     w, moved, spread = code.work("kept"), code.work("moved", n), code.work("spread", len(pairs(n)))
-    total, *sums = code.sums("first", lambda i: [w[i], *(w[i] * a for a in moved.column(i))])
+    total, *sums = code.sums("linear", lambda i: [w[i], *(w[i] * a for a in moved.column(i))])
     code.require(total >= scheme.LEAST_KEPT, failed)
     scale = code.let("per_total", 1 / total)
     shift = [code.let(f"shift_{j}", value * scale) for j, value in enumerate(sums)]
@@ -62,7 +62,7 @@ def moments_kernel(layout: Layout) -> NodeKernel:
         return [*(w[i] * a[j] * a[k] for j, k in pairs(n)), *(w[i] * B for B in spread.column(i))]
 
     code.step("The covariance is that of the means a, plus the mean of the covariances B.")
-    sums = [value * scale for value in code.sums("second", second)]
+    sums = [value * scale for value in code.sums("quadratic", second)]
     between, within = sums[: len(sums) // 2], sums[len(sums) // 2 :]
     cov = as_lower(plus(between, within), n)
     variances = [row[-1] for row in cov]

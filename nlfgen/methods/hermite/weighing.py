@@ -105,7 +105,7 @@ def forecast_kernel(layout: Layout, sensor: Observation) -> NodeKernel:
     code = layout.kernel(
         f"static status forecast_{layout.target.names.sensors[sensor.name]}"
         f"(filter *f, const real y[{sensor.m}], const cloud *c, forecast *guess)",
-        f"Screens a reading of {sensor.name}, and finds the Kalman posterior of t for a straight h.",
+        f"Screens a reading of {sensor.name}, and finds the Kalman posterior of t.",
     ).for_sensor()
     n, m, failed = code.n, sensor.m, code.status["UPDATE_FAILED"]
     reading = sensing.Reading(code, sensor)
