@@ -11,8 +11,11 @@ from nlfgen.model.system import System
 from nlfgen.symbolic.expectations.corners import Window
 from nlfgen.symbolic.expectations.forms import Direction
 from nlfgen.symbolic.expectations.means import Means
+from nlfgen.symbolic.expectations.pieces import Resolved
 from nlfgen.symbolic.expectations.scalars import Symbolic
 from nlfgen.symbolic.expectations.terms import Terms
+from nlfgen.symbolic.special import Guard
+from nlfgen.symbolic.trees import transform
 
 MOST_SHOWN = 40  # higher derivatives of one function
 
@@ -50,6 +53,26 @@ class _Smoothed:
 class _PlainMeans(Means):
     """Without the care for rounding and for zero variance, which hides the formulas."""
 
+    def __init__(self, scalars: Symbolic, defaults: dict[sp.Symbol, float]) -> None:
+        super().__init__(scalars)
+        self._defaults = defaults
+        self.used_defaults = False
+
+    def weight(self, coefficient: sp.Expr) -> sp.Expr:
+        return transform(coefficient, self._plain, skip=lambda part: isinstance(part, sp.Tuple))
+
+    def _plain(self, part: sp.Basic) -> sp.Basic:
+        if isinstance(part, (Resolved, Guard)):
+            return part.args[3 if isinstance(part, Resolved) else 1]
+        for value, condition in part.args if isinstance(part, sp.Piecewise) else ():
+            holds = condition.subs(self._defaults).doit()
+            if holds not in (sp.true, sp.false):
+                break
+            if holds:
+                self.used_defaults = True
+                return value
+        return part
+
     def sd(self, direction: Direction) -> sp.Expr:
         return sp.sqrt(self.covariance(direction, direction))
 
@@ -61,7 +84,7 @@ class _PlainMeans(Means):
 
     def tail(self, direction: Direction, edge: sp.Expr) -> Any:
         u, sd = sp.Dummy(), self.sd(direction)
-        return _Smoothed(Phi(u / sd), u, self.centre(direction) - edge, sd)
+        return _Smoothed(Phi(u / sd), u, self.centre(direction) - self.weight(edge), sd)
 
     def staircase(self, direction: Direction, offset: sp.Expr, written: sp.Expr) -> Any:
         u, sd, j = sp.Dummy(), self.sd(direction), sp.Dummy("j", integer=True)
@@ -78,7 +101,9 @@ def mean_function(
     P = sp.Matrix(
         system.n, system.n, lambda i, j: _covariance(states[min(i, j)], states[max(i, j)])
     )
-    means = _PlainMeans(Symbolic(states, m, P))
+    means = _PlainMeans(
+        Symbolic(states, m, P), dict(zip(system.parameters, system.defaults, strict=True))
+    )
     closed = [means.total(series) for series in terms.series]
     known = sp.Matrix(
         [means.scalars.value(a) + c for a, c in zip(terms.affine, closed, strict=True)]
@@ -90,6 +115,10 @@ def mean_function(
     note = ["m and P are the state's mean and covariance. Derivatives hold P fixed."]
     if whole.has(Phi, phi):
         note.append("Phi and phi are the standard normal distribution function and density.")
+    if means.used_defaults:
+        note.append(
+            "Where parameters decide a case, this is that of their defaults; the C has all."
+        )
     if terms.sampled:
         note.append("E(...) has no closed form: quadrature adds its share to each derivative.")
     if len(higher) > MOST_SHOWN:

@@ -32,7 +32,7 @@ class Series:
     ) -> None:
         self._code, self._name, self._terms, self._degree = code, name, terms, degree
         self._scalars = KernelScalars(code, belief)
-        self._means = Means(self._scalars)  # type: ignore[arg-type]
+        self._means = Means(self._scalars, squared=degree is None)  # type: ignore[arg-type]
         self._samplings = [Sampling(code, self._means, c, degree or 1) for c in terms.clusters]
         # For each output, its shares of the clusters: the block of axes, and the term's place.
         self._shares: list[list[tuple[int, int]]] = [[] for _ in terms.affine]
@@ -47,11 +47,22 @@ class Series:
         code, terms = self._code, self._terms
         code.step(f"The mean of {self._name} under N(m, P).")
         means = []
-        for i, (affine, series) in enumerate(zip(terms.affine, terms.series, strict=True)):
+        for i, affine in enumerate(terms.affine):
             sampled = (self._samplings[block - 1].mean(k) for block, k in self._shares[i])
-            total = code.total([self._scalars.value(affine), self._means.total(series), *sampled])
+            total = code.total([self._scalars.value(affine), self._closed_mean(i), *sampled])
             means.append(code.let(f"{self._name}_{i}", total))
         return means
+
+    def _closed_mean(self, i: int) -> Node:
+        means, own = self._means, [term for term in self._terms.closed if term.output == i]
+        if not any(term.may_cancel for term in own):
+            return means.total(self._terms.series[i])
+        return self._code.total(
+            means.total_from(term.expr, term.series)
+            if term.may_cancel
+            else means.total(term.series)
+            for term in own
+        )
 
     def _slope(self) -> Array:
         code, terms, lower = self._code, self._terms, self._scalars.value

@@ -69,9 +69,9 @@ def why_not_exact(terms: Terms, with_covariance: bool) -> str | None:
     return None
 
 
-def shown(term: sp.Expr, most: int = 70) -> str:
+def shown(term: sp.Expr, most: int = 100) -> str:
     """Short enough for a message. A large expression takes too long to print at all."""
     if len(parts(term)) > 60:
         return "a long term"
     text = sp.sstr(term, full_prec=False)
-    return text if len(text) <= most else text[: most - 3] + "..."
+    return text if len(text) <= most else text[: most - 6] + " [...]"

@@ -20,6 +20,7 @@ from nlfgen.numpy_filters.base import NumpyFilter
 from nlfgen.numpy_filters.fhkf import FourierHermiteFilter
 from nlfgen.runtime.errors import ModelError
 from nlfgen.symbolic.expectations.terms import Terms, terms_of
+from nlfgen.symbolic.trees import parts
 
 HIGHEST_ORDER = 20
 MOST_LISTED = 4  # terms in one note
@@ -40,15 +41,15 @@ class Fhkf(GaussianMethod):
     own_options: ClassVar = {"order": options.whole(3, 1, HIGHEST_ORDER, also=("exact",))}
 
     def check(self) -> None:
-        order, parts = self.options["order"], list(self._parts())
-        self.uses_differences = bool(parts[0].terms.clusters)
-        for part in parts if order == "exact" else ():
+        order, functions = self.options["order"], list(self._parts())
+        self.uses_differences = bool(functions[0].terms.clusters)
+        for part in functions if order == "exact" else ():
             if lacking := limits.why_not_exact(part.terms, part.needs_covariance):
                 raise ModelError(
                     f'order: "exact" needs closed forms, but in {part.title} there is none for '
                     f"{lacking}. Give a whole number, such as order=3."
                 )
-        covariances = [part for part in parts if part.needs_covariance]
+        covariances = [part for part in functions if part.needs_covariance]
         for part in covariances:
             if not limits.fits(self.system, part.terms, self._degree(True)):
                 raise ModelError(
@@ -56,11 +57,11 @@ class Fhkf(GaussianMethod):
                     f"compile. Order {self._highest_order(covariances)} would fit."
                 )
 
-    def _highest_order(self, parts: Sequence[Part]) -> int:
+    def _highest_order(self, functions: Sequence[Part]) -> int:
         fitting, too_high = 1, self._degree(True) or HIGHEST_ORDER + 1
         while too_high - fitting > 1:
             order = min(2 * fitting, (fitting + too_high) // 2)
-            if all(limits.fits(self.system, part.terms, order) for part in parts):
+            if all(limits.fits(self.system, part.terms, order) for part in functions):
                 fitting = order
             else:
                 too_high = order
@@ -115,6 +116,11 @@ class Fhkf(GaussianMethod):
                     f"In {title}, by quadrature ({rule.kind}, {len(rule.weights)} nodes along "
                     f"{along}): {_listed(cluster.written)}."
                 )
+            if needs_covariance and self.options["order"] != "exact" and _has_stairs(terms):
+                notes.append(
+                    f"In {title}, a finite order leaves out the noise of a quantiser whose steps are "
+                    'finer than the spread. Use order="exact", or add step²/12 to the noise.'
+                )
         return notes
 
     def derivation(self) -> list[Derived]:
@@ -128,6 +134,11 @@ class Fhkf(GaussianMethod):
         return partial(
             FourierHermiteFilter, self.system, self.options["step"], self.options["order"]
         )
+
+
+def _has_stairs(terms: Terms) -> bool:
+    found = parts(*(term.expr for term in (*terms.closed, *terms.sampled)))
+    return any(isinstance(part, (sp.floor, sp.ceiling)) for part in found)
 
 
 def _listed(terms: Sequence[sp.Expr]) -> str:

@@ -14,7 +14,7 @@ class KernelScalars:
         self._code, self._P = code, belief.cov.matrix()
         self._place = {state: i for i, state in enumerate(code.system.states)}
         self.value = code.lowering(belief.mean)
-        self.select = code.select
+        self.select, self.epsilon = code.select, code.dialect.epsilon
 
     def cov(self, a: sp.Symbol, b: sp.Symbol) -> Node:
         i, j = self._place[a], self._place[b]

@@ -88,7 +88,7 @@ def grid(
     evaluate: Evaluate,
     degree: int,
 ) -> tuple[np.ndarray, list[Axis]]:
-    """For the product of these terms and a polynomial: Q, with B = L Qᵀ, and a rule on each axis."""
+    """For these terms times a polynomial: Q, with B = L Qᵀ, and a rule on each axis."""
 
     def whitened(flat: tuple[sp.Expr, ...]) -> np.ndarray:
         return evaluate(flat).reshape(-1, len(L)) @ L if flat else np.zeros((0, len(L)))
@@ -106,18 +106,18 @@ def grid(
     def largest(flat: tuple[sp.Expr, ...]) -> np.ndarray:
         return np.abs(whitened(flat) @ Q.T).max(axis=0, initial=0)
 
-    frequency = sum(largest(shape.waves) for shape in shapes)
-    growth = sum(largest(shape.exponents) for shape in shapes)
+    frequency = np.sum([largest(shape.waves) for shape in shapes], axis=0)
+    growth = np.sum([largest(shape.exponents) for shape in shapes], axis=0)
     degrees = np.full(len(Q), degree)
     for shape in shapes:
         degrees += np.max(
             [(whitened(p) @ Q.T != 0).sum(axis=0) for p in shape.powers] or [0], axis=0
         )
-    axes = list(map(_smooth_axis, degrees, frequency, growth))  # type: ignore[call-overload]
+    axes = list(map(_smooth_axis, degrees, frequency, growth))
     if is_cut:
         sd = float(np.linalg.norm(rows[0]))
         edges, stairs = ([e for s in shapes for e in getattr(s, key)] for key in ("gaps", "stairs"))
-        radius, width = _radius(degrees[0], growth[0]), PANEL / max(1, frequency[0] / 3)  # type: ignore[index]
+        radius, width = _radius(degrees[0], growth[0]), PANEL / max(1, frequency[0] / 3)
         axes[0] = _cut_axis(evaluate(tuple(edges)), evaluate(tuple(stairs)), sd, radius, width)
     if math.prod(len(z) for z, _ in axes) > MOST_POINTS:
         raise ArithmeticError("the estimate is too wide for the reference's quadrature")

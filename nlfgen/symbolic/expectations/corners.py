@@ -43,6 +43,18 @@ class Window:
                 return None
         return cls(direction, tuple(kept))
 
+    @property
+    def is_bounded(self) -> bool:
+        return len({bound.lower for bound in self.bounds}) == 2
+
+    @property
+    def low(self) -> sp.Expr:
+        return _extreme(sp.Max, [bound.edge for bound in self.bounds if bound.lower])
+
+    @property
+    def high(self) -> sp.Expr:
+        return _extreme(sp.Min, [bound.edge for bound in self.bounds if not bound.lower])
+
     def ends(self) -> Iterator[tuple[Bound, sp.Basic]]:
         """Each bound, and when it is an end of a window that is not empty."""
         for i, own in enumerate(self.bounds):
@@ -52,6 +64,10 @@ class Window:
                 if j != i:  # of two equal bounds, the first is the end
                     tests.append(room >= 0 if j > i and other.lower == own.lower else room > 0)
             yield own, sp.And(*tests)
+
+
+def _extreme(kind: type, edges: list[sp.Expr]) -> sp.Expr:
+    return kind(*edges, evaluate=False) if len(edges) > 1 else edges[0]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from nlfgen.symbolic.expectations.hermite import MultiIndex
 
 # Gauss-Hermite nodes on each axis, at the least, by the number of axes.
-PER_AXIS = {1: 32, 2: 8, 3: 6, 4: 4, 5: 3}
+PER_AXIS = {1: 32, 2: 6, 3: 4, 4: 4, 5: 3}
 # For corners: the spacing of an even grid, and its radius, in standard deviations.
 EVEN_GRIDS = {1: (1 / 16, 8.0), 2: (0.45, 7.0), 3: (0.9, 6.5)}
 FEW_NODES = 256
@@ -62,7 +62,7 @@ class Rule:
     @property
     def _per_axis(self) -> int:
         # An even count has no node at the mean, where a range or a bearing may be singular.
-        wanted = (self.degree + 3) // 2 * 2 if self.axes <= 2 else self.degree + 1
+        wanted = (self.degree + 3) // 2 * 2 if self.axes <= 3 else self.degree + 1
         return max(wanted, PER_AXIS.get(self.axes, 3))
 
     @property

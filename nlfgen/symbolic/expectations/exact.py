@@ -38,10 +38,10 @@ class Residuals:
 
     def between(self, first: Series, second: Series) -> Scalar:
         """Cov(first, second), less what the slopes explain."""
-        value, zero = self.scalars.value, self.means.zero
+        weight, zero = self.means.weight, self.means.zero
         return sum(
             (
-                value(p) * sum((value(q) * self._pair(a, b) for b, q in second.items()), zero)
+                weight(p) * sum((weight(q) * self._pair(a, b) for b, q in second.items()), zero)
                 for a, p in first.items()
             ),
             zero,

@@ -64,11 +64,12 @@ class Form(NamedTuple):
         slopes = self.direction.times(self.scale * factor).slopes
         return Form.of(dict(slopes), self.offset * factor)
 
-    def plus(self, other: Form) -> Form:
-        slopes = dict(self.direction.times(self.scale).slopes)
-        for state, slope in other.direction.times(other.scale).slopes:
-            slopes[state] = slopes.get(state, sp.S.Zero) + slope
-        return Form.of(slopes, self.offset + other.offset)
+    def plus(self, *others: Form) -> Form:
+        slopes: dict[sp.Symbol, sp.Expr] = {}
+        for form in (self, *others):
+            for state, slope in form.direction.times(form.scale).slopes:
+                slopes[state] = slopes.get(state, sp.S.Zero) + slope
+        return Form.of(slopes, sp.Add(self.offset, *(form.offset for form in others)))
 
 
 def tidy(value: sp.Expr) -> sp.Expr:
@@ -91,12 +92,8 @@ def affine_form(expr: sp.Expr, states: States) -> Form | None:
     if isinstance(expr, Held):
         return affine_form(expr.args[0], states)
     if expr.is_Add:
-        total = Form.of({}, sp.S.Zero)
-        for term in expr.args:
-            if (form := affine_form(term, states)) is None:
-                return None
-            total = total.plus(form)
-        return total
+        total, others = affine_terms(expr, states)
+        return None if others else total
     if expr.is_Mul:
         constant, varying = constant_factor(expr, states)
         if len(varying) == 1 and (form := affine_form(varying[0], states)) is not None:
@@ -113,10 +110,6 @@ def constant_factor(product: sp.Expr, states: States) -> tuple[sp.Expr, list[sp.
 
 def affine_terms(total: sp.Expr, states: States) -> tuple[Form, list[sp.Expr]]:
     """The affine terms of a sum as one form, and its other terms."""
-    form, others = Form.of({}, sp.S.Zero), []
-    for term in sp.Add.make_args(total):
-        if (own := affine_form(term, states)) is None:
-            others.append(term)
-        else:
-            form = form.plus(own)
-    return form, others
+    forms = {term: affine_form(term, states) for term in sp.Add.make_args(total)}
+    others = [term for term, form in forms.items() if form is None]
+    return Form.of({}, sp.S.Zero).plus(*filter(None, forms.values())), others

@@ -58,10 +58,9 @@ class Derivatives:
 
 
 def _term(means: Means, reaches: Reaches, atom: Atom, coefficient: sp.Expr) -> Scalar:
-    """Two reaches at a time, so that a mean that has faded to zero never meets an overflow."""
-    value = means.scalars.value
-    factors = [value(scale) * means.sd(direction) for direction, scale in reaches]
-    term = means.mean(atom)
-    for start in range(0, len(factors), 2):
-        term = term * math.prod(factors[start : start + 2])
-    return term * value(coefficient)
+    """A few reaches at a time, so that a mean that has faded to zero never meets an overflow."""
+    factors = [means.scalars.value(scale) * means.sd(direction) for direction, scale in reaches]
+    term = means.mean(atom) * (means.weight(coefficient) * math.prod(factors[:3]))
+    for start in range(3, len(factors), 3):
+        term = term * math.prod(factors[start : start + 3])
+    return term

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -11,8 +12,10 @@ import sympy as sp
 from nlfgen.symbolic.expectations.atoms import Atom, Series, Slope, slopes
 from nlfgen.symbolic.expectations.corners import Gate, Ramp, Stair, Window
 from nlfgen.symbolic.expectations.forms import Direction, Form, spelling
+from nlfgen.symbolic.expectations.pieces import Resolved
 from nlfgen.symbolic.expectations.scalars import Condition, Scalar, Scalars
 from nlfgen.symbolic.expectations.tails import Staircase, Tail
+from nlfgen.symbolic.trees import parts
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -31,8 +34,10 @@ def once(method: Method) -> Method:
 
 
 class Means:
-    def __init__(self, scalars: Scalars) -> None:
-        self.scalars = scalars
+    """`squared` says that products of two series will be integrated too."""
+
+    def __init__(self, scalars: Scalars, squared: bool = False) -> None:
+        self.scalars, self._squared = scalars, squared
         self.zero, self.one, self.half = map(scalars.value, (sp.S.Zero, sp.S.One, sp.S.Half))
 
     # Directions and forms
@@ -91,14 +96,29 @@ class Means:
 
     # Atoms
 
+    @once
+    def weight(self, coefficient: sp.Expr) -> Scalar:
+        scalars = self.scalars
+        if isinstance(coefficient, Resolved):
+            _, width, degree, fine, coarse = coefficient.args
+            # Rounding grows as the ratio to the degree. The average is wrong by its inverse square,
+            # or by its inverse in a product. The limit is where the two are equal.
+            limit = scalars.epsilon ** (-1 / int(2 * degree + 1 if self._squared else degree + 2))
+            is_lost = scalars.less(scalars.value(width) * limit, self.sd(coefficient.direction))
+            return scalars.select(is_lost, scalars.value(coarse), scalars.value(fine))
+        outer = parts(coefficient, skip=lambda part: not (part.is_Add or part.is_Mul))
+        if not any(isinstance(part, Resolved) for part in outer):
+            return scalars.value(coefficient)
+        return (sum if coefficient.is_Add else math.prod)(map(self.weight, coefficient.args))
+
     def total(self, series: Series) -> Scalar:
-        terms = (self.scalars.value(c) * self.mean(atom) for atom, c in series.items())
+        terms = (self.weight(c) * self.mean(atom) for atom, c in series.items())
         return sum(terms, self.zero)
 
     def slope(self, series: Series, direction: Direction) -> Scalar:
         """The mean's derivative along a direction."""
         terms = (
-            self.scalars.value(coefficient) * self._rate(slope, self.one) * self.mean(slope.atom)
+            self.weight(coefficient) * self._rate(slope, self.one) * self.mean(slope.atom)
             for atom, coefficient in series.items()
             for slope in slopes(atom)
             if slope.direction == direction
@@ -128,6 +148,32 @@ class Means:
         size = self.scalars.named("envelope", self.scalars.call("exp", self.growth(atom)))
         return size * self.phase(atom)[0]
 
+    def total_from(self, expr: sp.Expr, series: Series) -> Scalar:
+        """`total`, for a smooth expression whose atoms can cancel, as those of sin²x do near 0."""
+        scalars = self.scalars
+        forms = dict.fromkeys(form for atom in series for form in atom._replace(powers=()).forms)
+        is_narrow = scalars.less(sum(self.between(form, form) for form in forms), 1)
+        shift = sum(self.weight(c) * self._shift(atom) for atom, c in series.items())
+        return scalars.select(is_narrow, scalars.value(expr) + shift, self.total(series))
+
+    @once
+    def _shift(self, atom: Atom) -> Scalar:
+        """The mean less the value at the mean."""
+        if atom.powers:
+            form = atom.powers[0][0]
+            rest = atom.without(form)
+            pulled = (weight * self.mean(slope) for weight, slope in self.pulls(form, rest))
+            return sum(pulled, self.at_mean(form) * self._shift(rest))
+        if not atom.is_transcendental:
+            return self.zero
+        call, u, w = self.scalars.call, atom.exponent, atom.wave.form if atom.wave else None
+        shift = call("expm1", self._widening(atom)) * self.phase(atom)[0]
+        if u and atom.wave:
+            half_turn = self.half * self.between(u, w)
+            halfway = self._unit(atom.wave.sine, self.at_mean(w) + half_turn)
+            shift -= 2 * call("sin", half_turn) * halfway[1]
+        return call("exp", self.at_mean(u)) * shift if u else shift
+
     def pulls(self, form: Form, atom: Atom) -> Iterator[tuple[Scalar, Atom]]:
         """The terms of Σ Cov(form, v) ∂atom/∂v."""
         for slope in slopes(atom):
@@ -142,16 +188,22 @@ class Means:
     # E exp(u + iw) = exp(E u + (Var u − Var w)/2) · exp(i (E w + Cov(u, w)))
 
     def growth(self, atom: Atom) -> Scalar:
+        return self.at_mean(atom.exponent) + self._widening(atom)
+
+    def _widening(self, atom: Atom) -> Scalar:
         u, w = atom.exponent, atom.wave.form if atom.wave else None
-        return self.at_mean(u) + self.half * (self.between(u, u) - self.between(w, w))
+        return self.half * (self.between(u, u) - self.between(w, w))
 
     def phase(self, atom: Atom) -> tuple[Scalar, Scalar]:
         """A complex number of size 1, whose real part times exp(growth) is the mean."""
         if atom.wave is None:
             return self.one, self.zero
         angle = self.at_mean(atom.wave.form) + self.between(atom.exponent, atom.wave.form)
+        return self._unit(atom.wave.sine, angle)
+
+    def _unit(self, is_sine: bool, angle: Scalar) -> tuple[Scalar, Scalar]:
         sine, cosine = self.scalars.call("sin", angle), self.scalars.call("cos", angle)
-        return (sine, -cosine) if atom.wave.sine else (cosine, sine)
+        return (sine, -cosine) if is_sine else (cosine, sine)
 
     # Corners
 

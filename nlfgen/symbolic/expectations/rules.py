@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from functools import reduce
 
@@ -11,7 +10,7 @@ import sympy as sp
 from nlfgen.symbolic.elementary import expm1
 from nlfgen.symbolic.expectations import atoms
 from nlfgen.symbolic.expectations.atoms import ONE, Atom, NoClosedForm, Series, added, scaled
-from nlfgen.symbolic.expectations.corners import Bound, Gate, Ramp, Stair, Window
+from nlfgen.symbolic.expectations.corners import Bound, Stair, Window
 from nlfgen.symbolic.expectations.forms import (
     Form,
     States,
@@ -20,52 +19,41 @@ from nlfgen.symbolic.expectations.forms import (
     tidy,
     varies,
 )
-from nlfgen.symbolic.guards import has_partial
-from nlfgen.symbolic.special import Held
+from nlfgen.symbolic.expectations.pieces import only_if, without_windows
+from nlfgen.symbolic.expectations.quantisers import as_levels
+from nlfgen.symbolic.guards import has_partial, is_partial
+from nlfgen.symbolic.special import Guard, Held
 from nlfgen.symbolic.trees import branches, parts, remembered, symbols_in, transform
 
 SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max)
 HIGHEST_POWER = 64
+MOST_SIGNS = 3
+Signs = dict[sp.Expr, int]
 Cases = list[tuple[sp.Expr, sp.Basic]]  # values and conditions; the first that holds is taken
+
+
+class _UnknownSign(Exception):
+    """Which side of an edge is meant depends on the sign of this factor."""
 
 
 @remembered
 def closed_form(expr: sp.Expr, states: States, most_atoms: int) -> Series:
     """The series, with its windows split into gates and ramps. Raises NoClosedForm."""
-    series = _Reader(states, most_atoms).series(expr)
-    return atoms.collected(term for item in series.items() for term in _split_window(*item))
 
+    def assuming(signs: Signs) -> Series:
+        try:
+            return _Reader(states, most_atoms, signs).series(expr)
+        except _UnknownSign as unknown:
+            (factor,) = unknown.args
+        if len(signs) == MOST_SIGNS:
+            raise NoClosedForm
+        return atoms.collected(
+            (atom, only_if(test(factor, 0), coefficient))
+            for sign, test in ((1, sp.Gt), (-1, sp.Lt), (0, sp.Eq))
+            for atom, coefficient in assuming(signs | {factor: sign}).items()
+        )
 
-def _split_window(atom: Atom, coefficient: sp.Expr) -> Iterator[tuple[Atom, sp.Expr]]:
-    """A piece is its polynomial if the mean lies in it, plus what changes beyond each end.
-
-    The changes of neighbouring pieces then cancel here, not in floating point, and all that is left
-    of a corner fades with the Gaussian's tail.
-    """
-    window = atom.corner
-    if not isinstance(window, Window):
-        yield atom, coefficient
-        return
-    yield atom._replace(corner=Gate(window)), coefficient
-    along = [(form, p) for form, p in atom.powers if form.direction == window.direction]
-    across = tuple(power for power in atom.powers if power not in along)
-    for bound, is_end in window.ends():
-        taylor = {0: coefficient if bound.lower else -coefficient}  # in powers of u − edge
-        for form, p in along:
-            at_edge = tidy(form.scale * bound.edge + form.offset)
-            taylor = atoms.collected(
-                (j + k, earlier * math.comb(p, k) * form.scale**k * at_edge ** (p - k))
-                for j, earlier in taylor.items()
-                for k in range(p + 1)
-            )
-        for power, jump in taylor.items():
-            yield Atom(across, corner=Ramp(window.direction, bound.edge, power)), _if(is_end, jump)
-
-
-def _if(condition: sp.Basic, value: sp.Expr) -> sp.Expr:
-    if condition in (sp.true, sp.false):
-        return value if condition else sp.S.Zero
-    return branches([(value, condition), (sp.S.Zero, sp.true)])
+    return without_windows(assuming({}))
 
 
 def cases(switch: sp.Expr) -> Cases:
@@ -84,8 +72,8 @@ def cases(switch: sp.Expr) -> Cases:
 
 
 class _Reader:
-    def __init__(self, states: States, most_atoms: int) -> None:
-        self.states, self.most_atoms = states, most_atoms
+    def __init__(self, states: States, most_atoms: int, signs: Signs) -> None:
+        self.states, self.most_atoms, self.signs = states, most_atoms, signs
         self._known: dict[sp.Expr, Series] = {}
         self._tests = 0
 
@@ -126,6 +114,8 @@ class _Reader:
             raise NoClosedForm
         if isinstance(expr, Held):
             return self.series(expr.args[0])
+        if isinstance(expr, (sp.Min, sp.Max, sp.floor)) and (levels := as_levels(expr)) is not None:
+            return self.series(levels)
         if isinstance(expr, SWITCHES):
             return added(*(self._piece(value, where) for value, where in self._pieces(expr)))
         if isinstance(expr, (sp.floor, sp.ceiling, sp.Mod)):
@@ -174,7 +164,7 @@ class _Reader:
                 if any(map(_may_be_undefined, piece)):
                     raise NoClosedForm
                 taken = sp.Gt(weight, 0, evaluate=False)
-                piece = {a: _if(taken, c) if has_partial(c) else c for a, c in piece.items()}
+                piece = {a: only_if(taken, c) if has_partial(c) else c for a, c in piece.items()}
             pieces.append(scaled(piece, weight))
         return added(*pieces)
 
@@ -221,23 +211,27 @@ class _Reader:
             return self._indicator(kind(form.offset, 0, evaluate=False), True)
         if kind is sp.Ne:
             return added(self._compared(level, sp.Lt), self._compared(level, sp.Gt))
-        return {Atom(corner=_half_line(form, kind)): sp.S.One}
+        return self._half_line(form, kind)
+
+    def _half_line(self, form: Form, kind: type) -> Series:
+        number, factor = form.scale, sp.S.One
+        if symbols_in(number):
+            number, factor = number.as_independent(*symbols_in(number), as_Add=False)
+            if factor.could_extract_minus_sign():
+                number, factor = -number, -factor
+        if not (factor.is_positive or factor in self.signs):
+            raise _UnknownSign(factor)
+        if (sign := self.signs.get(factor, 1)) == 0:
+            return self._indicator(kind(form.offset, 0, evaluate=False), True)
+        edge = tidy(-form.offset / number / factor)
+        edge = Guard(factor, edge) if has_partial(1 / factor) else edge
+        lower = (kind in (sp.Gt, sp.Ge)) == bool(sign * number > 0)
+        sides = (True, False) if kind is sp.Eq else (lower,)
+        bounds = [Bound(edge, side, kind in (sp.Lt, sp.Gt)) for side in sides]
+        return {Atom(corner=Window.of(form.direction, bounds)): sp.S.One}
 
 
 _OPPOSITE = {sp.Lt: sp.Ge, sp.Ge: sp.Lt, sp.Gt: sp.Le, sp.Le: sp.Gt, sp.Eq: sp.Ne, sp.Ne: sp.Eq}
-
-
-def _half_line(form: Form, kind: type) -> Window | None:
-    # A factor whose sign is not known stays in the direction.
-    known, unknown = form.scale.as_independent(*symbols_in(form.scale), as_Add=False)
-    if not symbols_in(form.scale):
-        known, unknown = form.scale, sp.S.One
-    elif unknown.could_extract_minus_sign():
-        known, unknown = -known, -unknown
-    edge, rising = tidy(-form.offset / known), bool(known > 0)
-    sides = (True, False) if kind is sp.Eq else ((kind in (sp.Gt, sp.Ge)) == rising,)
-    bounds = [Bound(edge, lower, kind in (sp.Lt, sp.Gt)) for lower in sides]
-    return Window.of(form.direction.times(unknown), bounds)
 
 
 def _may_be_undefined(atom: Atom) -> bool:
@@ -247,4 +241,4 @@ def _may_be_undefined(atom: Atom) -> bool:
         forms.append(atom.corner.written)
     elif isinstance(atom.corner, Window):
         forms += [atom.corner.direction.expr, *(bound.edge for bound in atom.corner.bounds)]
-    return any(map(has_partial, forms))
+    return any(map(is_partial, parts(*forms, skip=lambda part: isinstance(part, Guard))))

@@ -7,7 +7,6 @@ from typing import Any, Protocol
 
 import sympy as sp
 
-from nlfgen.symbolic.elementary import expm1
 from nlfgen.symbolic.special import Held
 from nlfgen.symbolic.trees import branches, symbols_in, transform
 
@@ -17,6 +16,8 @@ Condition = Any  # has & | ~
 
 class Scalars(Protocol):
     """A Gaussian, and arithmetic."""
+
+    epsilon: float
 
     def value(self, expr: sp.Basic) -> Scalar:
         """An expression or a truth value, with the states at their mean."""
@@ -34,6 +35,8 @@ class Scalars(Protocol):
 
 class Symbolic:
     """SymPy's expressions, kept as they are put together."""
+
+    epsilon = 2.0**-52
 
     def __init__(self, states: Sequence[sp.Symbol], mean: Sequence[Any], cov: Any) -> None:
         self._mean = dict(zip(states, map(sp.sympify, mean), strict=True))
@@ -54,7 +57,7 @@ class Symbolic:
             return sp.Abs(x, evaluate=not symbols_in(x))
         if function == "exp" and x.is_Add and symbols_in(x):
             return sp.exp(x, evaluate=False)  # or a constant term would be split off, and overflow
-        return (expm1 if function == "expm1" else getattr(sp, function))(x)
+        return getattr(sp, function)(x)
 
     def less(self, a: Scalar, b: Scalar) -> sp.Basic:
         a, b = sp.sympify(a), sp.sympify(b)

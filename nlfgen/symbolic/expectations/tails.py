@@ -8,7 +8,7 @@ from nlfgen.symbolic.expectations.scalars import Condition, Scalar, Scalars
 
 FAR = 40  # standard deviations; the density there is zero in floating point
 
-# Below this many steps in a standard deviation, the nearest steps are summed, and above it the first
+# Below this many steps in a standard deviation the nearest steps are summed, and above it the first
 # harmonics. Either way the first term left out is 8.5 standard deviations away.
 NARROW = sp.Rational(7, 20)
 NEAREST_STEPS = range(-2, 4)

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
+from nlfgen.symbolic.elementary import expm1
 from nlfgen.symbolic.expectations.angles import may_wrap, unwrapped
 from nlfgen.symbolic.expectations.atoms import NoClosedForm, Series, added, directions_in
 from nlfgen.symbolic.expectations.clusters import Cluster, Sampled, clustered
@@ -16,7 +17,7 @@ from nlfgen.symbolic.expectations.hermite import Derivatives
 from nlfgen.symbolic.expectations.rules import closed_form
 from nlfgen.symbolic.functions import has_corners, has_jumps
 from nlfgen.symbolic.special import Held
-from nlfgen.symbolic.trees import symbols_in
+from nlfgen.symbolic.trees import parts, symbols_in
 
 MOST_ATOMS = 300  # in one term; past it, quadrature is the cheaper
 
@@ -28,6 +29,21 @@ class Closed:
     output: int
     expr: sp.Expr
     series: Series
+
+    @cached_property
+    def may_cancel(self) -> bool:
+        """Whether its atoms can be far larger than it is: sin²x is ½ − ½ cos 2x."""
+        if any(atom.corner for atom in self.series):
+            return False
+        states = frozenset(
+            x for direction in directions_in(self.series) for x, _ in direction.slopes
+        )
+        varying = [part for part in parts(self.expr) if varies(part, states)]
+        waves = [part for part in varying if isinstance(part, (sp.sin, sp.cos))]
+        if any(isinstance(part, (sp.sinh, expm1)) for part in varying):
+            return True
+        powers = any(part.is_Pow and part.base in waves for part in varying)
+        return any(isinstance(wave, sp.sin) for wave in waves) and (powers or len(waves) > 1)
 
 
 @dataclass(frozen=True, eq=False)
