@@ -1,0 +1,90 @@
+"""The suboptimal linear estimator of the state's Hermite polynomials, with mean X and covariance P.
+
+predict   X' = F X + F0;   P' = F P + P Fᵀ + Σ G P Gᵀ + (G X + G0)(G X + G0)ᵀ
+update    Kalman's, with H, H0 and R
+"""
+
+import numpy as np
+
+from nlfgen.model import symbols
+from nlfgen.numpy_filters.algebra import cholesky, settled, symmetrised, whiten, wrap
+from nlfgen.numpy_filters.base import Reading
+from nlfgen.numpy_filters.fhkf.filter import Point
+from nlfgen.numpy_filters.hermite_system import BilinearFilter
+from nlfgen.numpy_filters.integration import integrate
+from nlfgen.runtime.covariance import covariance_fault
+from nlfgen.runtime.status import Status
+
+LEAST_SCALE = 0.01  # of the basis, as a share of how far a state may get in a prediction
+LARGEST_MOMENT = 1e200
+
+
+class LinearEstimator(BilinearFilter):
+    def reset(self, mean: np.ndarray, cov: np.ndarray) -> None:
+        self.centre, self.root = mean, cholesky(cov)
+        self._keep(np.zeros(len(self.norms) - 1), np.diag(self.norms[1:]))
+
+    def _keep(self, X: np.ndarray, P: np.ndarray) -> None:
+        if not (np.isfinite(X).all() and np.isfinite(P).all()):
+            raise ArithmeticError("the moments are not finite")
+        n, angles = self.system.n, list(self.system.angles)
+        self.X, self.P = X, P
+        self.mean = self.centre + self.root @ X[:n]
+        self.mean[angles] = wrap(self.mean[angles])
+        self.cov = settled(self.root @ P[:n, :n] @ self.root.T, np.full(n, np.inf))
+
+    def _move_basis(self, dt: float) -> tuple[np.ndarray, np.ndarray, Status | None]:
+        """To the estimate's mean and covariance. Returns X and P in the new basis."""
+        system, n, mean = self.system, self.system.n, self.mean
+        root = self.root @ cholesky(self.P[:n, :n])
+        if dt:  # how far each state may get gives it a scale where it has none
+            noise = np.abs(self.evaluate(system.noise, mean).diagonal()) * dt
+            J = np.where(np.eye(n), 0, self.slope(system.f, mean)) * dt
+            reach = np.sqrt(noise + J**2 @ ((root**2).sum(axis=1) + noise))
+            reach += LEAST_SCALE * np.abs(self.evaluate(system.f, mean)) * dt
+            scale = np.fmax(root.diagonal(), LEAST_SCALE * reach)
+            at_rest = np.where(mean != 0, LEAST_SCALE**2 * np.abs(mean), 1)
+            np.fill_diagonal(root, np.where(scale > 0, scale, at_rest))
+        M = whiten(root, self.root)
+        T = self.change_of_basis(M, -M @ self.X[:n])
+        self.centre, self.root = mean, root
+        X, P = T[:, 0] + T[:, 1:] @ self.X, symmetrised(T[:, 1:] @ self.P @ T[:, 1:].T)
+        if ((P.diagonal() >= 0) & (P.diagonal() + X * X < LARGEST_MOMENT))[n:].all():
+            return X, P, None
+        standard = np.diag(self.norms[1:])
+        standard[:n, :n], X[n:] = P[:n, :n], 0
+        return X, standard, Status.RECOVERED
+
+    def predict(self, dt: float) -> Status | None:
+        start, spread, status = self._move_basis(dt)
+        size, n = len(start), self.system.n
+        varies = symbols.t in self.system.dynamics_symbols
+        fixed = None if varies else self.dynamics_rows(Point(self.centre, self.root, 0.0))
+
+        def rates(elapsed: float, z: np.ndarray) -> np.ndarray:
+            F, G = fixed or self.dynamics_rows(Point(self.centre, self.root, elapsed))
+            X, P = np.concatenate([[1], z[:size]]), z[size:].reshape(size, size)
+            FP, g, G = F[:, 1:] @ P, G @ X, G[..., 1:]
+            noise = g.T @ g + (G @ P @ G.transpose(0, 2, 1)).sum(axis=0)
+            return np.concatenate([F @ X, (FP + FP.T + noise).ravel()])
+
+        def allowed(z: np.ndarray) -> np.ndarray:
+            sd = np.sqrt(np.abs(z[size :: size + 1]) + 1e-12 * spread.diagonal())
+            return np.concatenate(
+                [1e-8 * sd + 1e-10 * np.abs(z[:size]), 1e-8 * np.outer(sd, sd).ravel()]
+            )
+
+        z = integrate(rates, np.concatenate([start, spread.ravel()]), dt, self.step, allowed)
+        slack = np.where(np.arange(size) < n, 1e-6 * spread.diagonal(), np.inf)
+        self._keep(z[:size], settled(z[size:].reshape(size, size), slack))
+        return status
+
+    def update(self, reading: Reading) -> Status | None:
+        sensor, (X, P, status) = reading.sensor, self._move_basis(0.0)
+        rows = self.sensor_rows(sensor.h, Point(self.centre, self.root, 0.0), sensor.angles)
+        R = reading.block(self.expected(sensor.cov, self.mean, self.cov))
+        if fault := covariance_fault(R):
+            raise ArithmeticError(fault)
+        innovation = reading.innovation(rows[:, 0] + rows[:, 1:] @ X)
+        self._keep(*self.condition(reading, innovation, rows[reading.present, 1:], R, X, P))
+        return status
