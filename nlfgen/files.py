@@ -98,8 +98,11 @@ def _keep_others(folder: Path, scratch: Path, contents: Mapping[str, bytes], for
         source, target = folder / name, scratch / name
         if source.is_dir() and not source.is_symlink():
             target.mkdir(parents=True, exist_ok=True)
-        else:
-            target.parent.mkdir(parents=True, exist_ok=True)
+            continue
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:  # a link stays the very file, even if an editor has it open
+            os.link(source, target, follow_symlinks=False)
+        except (OSError, NotImplementedError):
             shutil.copy2(source, target, follow_symlinks=False)
 
 

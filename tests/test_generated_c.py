@@ -7,8 +7,10 @@ import pytest
 import sympy as sp
 
 import nlfgen
+from benchmarks.workloads import lorenz96
 from nlfgen import Model, Sensor
 from nlfgen.compiler.package import package_files
+from nlfgen.compiler.sources import generate
 from nlfgen.methods.catalogue import choose
 from nlfgen.model.model import system_of
 from tests.firmware import RUNS_FIRMWARE, VARIANTS, build_image, emulate
@@ -42,7 +44,7 @@ def test_clang_finds_nothing(sources):
 
 @needs("cppcheck")
 def test_cppcheck_finds_nothing(sources):
-    checks = "--enable=warning,portability,performance"
+    checks = "--enable=style"
     run(
         [
             "cppcheck",
@@ -64,6 +66,19 @@ def test_self_test_passes_on_a_cortex_m4f_without_double(sources, tmp_path):
     symbols = run(["arm-none-eabi-nm", "--format=just-symbols", image]).stdout
     assert not re.search(r"__aeabi_(d|\w+2d)|df\d?\b|\b(malloc|_sbrk)\b", symbols)
     assert emulate(image).returncode == 0
+
+
+@pytest.mark.parametrize("compiler", ["cc", pytest.param("clang", marks=needs("clang"))])
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_the_host_loops_compile_cleanly(compiler, precision, tmp_path):
+    model = lorenz96(8)
+    files = generate(choose(system_of(model), "ekf", {"precision": precision})).files
+    (tmp_path / "_host").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    parts = sorted(tmp_path.glob("_host/*.c"))
+    assert [part.stem for part in parts] == ["core", "lanes", "rows", "smoother"]
+    run([compiler, "-Wall", "-Wno-unused-function", "-Werror", "-fsyntax-only", *parts])
 
 
 def test_the_self_test_can_fail(tmp_path):

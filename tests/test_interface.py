@@ -177,6 +177,14 @@ def test_uneven_times_are_warned_of_where_the_model_ignores_dt(static):
         static.run(1.7e9 + 0.001 * np.array([0, 1, 1, 2, 3]), np.zeros((5, 2)))
 
 
+def test_a_float32_clock_that_cannot_resolve_the_times_is_warned_of():
+    model = Model(states=[a], drift=[sp.cos(t)], initial_mean=[0], initial_cov=0)
+    flt, times = nlfgen.compile(model, "ekf", precision="float32"), np.linspace(0, 1, 11)
+    assert flt.run(times, None).mean[-1, 0] == pytest.approx(math.sin(1), abs=1e-6)
+    with pytest.warns(UserWarning, match="float32 cannot resolve"):
+        flt.run(1.7e9 + times, None)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -1,6 +1,7 @@
 """Mistakes in a model, and model files as people save them."""
 
 import dataclasses
+import os
 import pickle
 import resource
 import sys
@@ -151,7 +152,17 @@ def test_files_as_people_save_them(tmp_path, name, encoding, newline):
     assert (model.name, model.states[0].name) == (name, "θ")
 
 
-def test_a_neighbouring_file_is_read_afresh(tmp_path):
+def test_a_model_named_numpy_hides_nothing_from_the_command_line(tmp_path):
+    (tmp_path / "numpy.py").write_text(SOURCE.format(drift="-x"))
+    command = [sys.executable, "-m", "nlfgen", "compile", "numpy.py", "--no-build"]
+    run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    assert (tmp_path / "generated" / "numpy_model" / "numpy_model.h").exists()
+
+
+def test_a_neighbouring_file_comes_first_and_is_read_afresh(tmp_path, monkeypatch):
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "elsewhere" / "rates.py").write_text("rate = 9")
+    monkeypatch.syspath_prepend(tmp_path / "elsewhere")
     (tmp_path / "m.py").write_text("from rates import rate\n" + SOURCE.format(drift="rate"))
     for rate in (1, 2):
         (tmp_path / "rates.py").write_text(f"rate = {rate}")

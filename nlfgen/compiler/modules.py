@@ -77,6 +77,7 @@ def spec_of(method: Method) -> Spec:
             for s in system.sensors
         ),
         fixed_step=not system.continuous and not system.uses_dt,
+        narrow_clock=system.uses_time and method.options["precision"] == "float32",
         smooths=method.smooths,
         extras={extra.name: extra.shape for extra in method.extras()},
     )

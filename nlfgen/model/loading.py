@@ -16,6 +16,7 @@ from nlfgen.runtime.errors import ModelError
 
 _MODULE_NAME = "__nlfgen_model__"
 _IMPORTS = threading.RLock()  # sys.path and sys.modules belong to the whole process
+_LIBRARIES = sys.stdlib_module_names | {"mpmath", "nlfgen", "numpy", "pandas", "scipy", "sympy"}
 
 _USE_SYMPY = "math and numpy functions cannot take a symbol: use SymPy's, such as sympy.sin."
 _HINTS = {
@@ -67,37 +68,31 @@ def _read(path: Path) -> str | bytes:
 def _as_script(module: types.ModuleType, folder: Path) -> Iterator[None]:
     """Lets the file import its neighbours, afresh on each load.
 
-    The folder goes last on the path, so that a model named numpy.py hides no library. No bytecode
-    is written, since a cached neighbour can outlive an edit made within the same second.
+    As for a script, its folder comes first on the path, unless a file there such as numpy.py would
+    then hide a library. No bytecode is written, since a cached neighbour can outlive an edit made
+    within the same second.
     """
+    hides = not _LIBRARIES.isdisjoint(file.stem for file in folder.glob("*.py"))
     with _IMPORTS:
-        before, wrote_bytecode = set(sys.modules), sys.dont_write_bytecode
-        sys.path.append(str(folder))
+        before, path, wrote_bytecode = set(sys.modules), sys.path, sys.dont_write_bytecode
+        sys.path = [*path, str(folder)] if hides else [str(folder), *path]
         sys.modules[_MODULE_NAME] = module
         sys.dont_write_bytecode = True
         importlib.invalidate_caches()
         try:
             yield
         finally:
-            sys.dont_write_bytecode = wrote_bytecode
-            if str(folder) in sys.path:
-                sys.path.reverse()
-                sys.path.remove(str(folder))
-                sys.path.reverse()
+            sys.path, sys.dont_write_bytecode = path, wrote_bytecode
             for name in set(sys.modules) - before:
-                if _is_neighbour(name, folder):
+                if name == _MODULE_NAME or _is_neighbour(name, folder):
                     del sys.modules[name]
 
 
 def _is_neighbour(name: str, folder: Path) -> bool:
-    file = getattr(sys.modules[name], "__file__", None)
-    top = folder / name.partition(".")[0]
-    return (
-        (file is not None
-        and not name.startswith("nlfgen")
-        and (Path(file) == top.with_suffix(".py") or Path(file).is_relative_to(top)))
-        or name == _MODULE_NAME
-    )
+    file, top = getattr(sys.modules[name], "__file__", None), name.partition(".")[0]
+    if file is None or top in _LIBRARIES:
+        return False
+    return Path(file) == folder / f"{top}.py" or Path(file).is_relative_to(folder / top)
 
 
 def _explain(error: BaseException, path: Path) -> str:

@@ -17,6 +17,7 @@ from nlfgen.runtime.errors import ModelError
 from nlfgen.symbolic.numeric import lambdify
 
 MAX_STATES = 200
+MAX_CONTINUOUS_STATES = 128  # the integrator keeps ten copies of P on the stack
 MAX_OUTPUTS = 200
 
 Defaults = Mapping[sp.Symbol, float]
@@ -63,7 +64,7 @@ def normalise(model: Any, sensors: Sequence[Observation]) -> System:
         inputs=shapes.listed(model.inputs, "inputs"),
     )
     states = scope.real["states"]
-    _check_states(states)
+    _check_states(states, MAX_STATES if model.drift is None else MAX_CONTINUOUS_STATES)
     defaults = {
         symbol: _number(value, f"parameters[{symbol}]")
         for symbol, value in zip(scope.real["parameters"], parameters.values(), strict=True)
@@ -88,12 +89,12 @@ def normalise(model: Any, sensors: Sequence[Observation]) -> System:
     return system
 
 
-def _check_states(states: Sequence[sp.Symbol]) -> None:
+def _check_states(states: Sequence[sp.Symbol], most: int) -> None:
     if not states:
         raise ModelError("states: a model needs at least one. Give a list of SymPy symbols.")
-    if len(states) > MAX_STATES:
+    if len(states) > most:
         raise ModelError(
-            f"states: there are {len(states)}, and the limit is {MAX_STATES}. "
+            f"states: there are {len(states)}, and the limit is {most}. "
             "Split the model, or reduce it."
         )
     if any(state.name == "t" for state in states):

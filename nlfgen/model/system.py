@@ -7,10 +7,11 @@ from functools import cached_property
 import sympy as sp
 
 from nlfgen.model.symbols import dt, t
+from nlfgen.symbolic import trees
 
 
 def symbols_in(expressions: Iterable[sp.Expr]) -> set[sp.Symbol]:
-    return {symbol for e in expressions if not e.is_Number for symbol in e.free_symbols}
+    return set().union(*map(trees.symbols_in, expressions))
 
 
 @dataclass(frozen=True)

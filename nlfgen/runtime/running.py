@@ -36,8 +36,8 @@ def run(
     if plain and seed == 0 and threads == 1 and engine.shortcut:
         result = engine.shortcut(t, y, u, t0, keep)
         if result is not None:
-            if spec.fixed_step:
-                _warn_if_uneven(t, t.item(0) if t0 is None else t0)
+            if spec.fixed_step or spec.narrow_clock:
+                _warn_of_times(spec, t, t.item(0) if t0 is None else t0)
             return result
     if smooth and not spec.smooths:
         raise ModelError(
@@ -67,8 +67,7 @@ def run(
         np.zeros(shape[0]),
         np.empty(shape, np.uint8),
     )
-    if spec.fixed_step:
-        _warn_if_uneven(t, t0)
+    _warn_of_times(spec, t, t0)
     seen = engine.filter(job, threads) if job.status.size else 0
     if seen and seen & Status.BAD_INPUT:
         _refuse_unusable_inputs(spec, job)
@@ -119,20 +118,27 @@ def _result(spec: Spec, job: Job, keep: str, failed: bool, batch: bool) -> Resul
     )
 
 
-def _warn_if_uneven(t: np.ndarray, t0: float) -> None:
-    if not len(t):
+def _warn_of_times(spec: Spec, t: np.ndarray, t0: float) -> None:
+    if not (spec.fixed_step or spec.narrow_clock) or not len(t) or t[-1] == t0:
         return
     shortest, longest = (t[0] - t0, t[0] - t0) if t0 < t[0] else (np.inf, 0.0)
     for start in range(0, len(t) - 1, BLOCK):
         steps = np.diff(t[start : start + BLOCK + 1])
         shortest = steps.min(where=steps > 0, initial=shortest)
         longest = steps.max(initial=longest)
-    rounding = 4 * np.spacing(max(abs(t0), abs(t[-1])))
-    if longest - shortest > 1e-4 * longest + rounding:
+    latest = max(abs(t0), abs(t[-1]))
+    if spec.fixed_step and longest - shortest > 1e-4 * longest + 4 * np.spacing(latest):
         warnings.warn(
             f"t: the times are uneven, with steps from {shortest:g} to {longest:g}, but the "
             "transition does not use nlfgen.dt, so it makes one and the same step for each. "
             "Write the model with nlfgen.dt, or fill the gaps with rows of NaN.",
+            FilterWarning,
+            stacklevel=CALLER,
+        )
+    if spec.narrow_clock and latest * 2.0**-24 > 0.01 * longest:
+        warnings.warn(
+            f"t: the model uses nlfgen.t, and float32 cannot resolve steps of {longest:g} at "
+            f"t = {latest:g}. Count time from the start of the log, or use float64.",
             FilterWarning,
             stacklevel=CALLER,
         )

@@ -26,6 +26,7 @@ class Spec:
     dynamics_inputs: tuple[str, ...]
     sensors: tuple[SensorSpec, ...]
     fixed_step: bool  # discrete dynamics that do not use dt
+    narrow_clock: bool  # the model uses the time, and holds it in float32
     smooths: bool
     extras: dict[str, tuple[int, ...]]  # the method's own attributes of Filter, with their shapes
 
