@@ -1,0 +1,57 @@
+"""Imports run one way, and the public surface is what the docs describe."""
+
+import ast
+import graphlib
+import sys
+
+import nlfgen
+from tests.support import ROOT, run
+
+LAYERS = ["runtime", "symbolic", "model", "numpy_filters", "codegen", "methods"]
+LAYERS += ["compiler", "workbench", "cli"]
+
+
+def imports():
+    """Each module with the modules of nlfgen that it imports."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "nlfgen").rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        graph[module] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                source = (
+                    f"nlfgen.runtime.{node.module or ''}".strip(".") if node.level else node.module
+                )
+                for name in (f"{source}.{alias.name}" for alias in node.names):
+                    graph[module] |= {name if name in paths else source} & paths.keys()
+    return graph
+
+
+def test_no_cycle_of_imports():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_each_layer_imports_only_those_before_it():
+    def rank(module):
+        layer = [*module.split("."), ""][1]
+        return LAYERS.index(layer) if layer in LAYERS else None
+
+    for module, used in imports().items():
+        if rank(module) is not None:
+            assert [name for name in used if (rank(name) or 0) > rank(module)] == [], module
+
+
+def test_every_public_name_is_documented():
+    manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    for name in nlfgen.__all__:
+        assert getattr(nlfgen, name) is not None
+        assert f"nlfgen.{name}" in manual or f"`{name}`" in manual
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, nlfgen.cli.main; print({'numpy', 'sympy', 'jinja2'} & set(sys.modules))"
+    assert run([sys.executable, "-c", code], cwd=ROOT).stdout == "set()\n"
