@@ -26,7 +26,7 @@ def execute(arguments: argparse.Namespace) -> None:
     model = load(arguments.model)
     system, params = system_of(model), dict(arguments.param)
     inputs = flags.constant_inputs(arguments, system)
-    t = time_grid(system, params, arguments.dt, arguments.steps)
+    t = time_grid(model, params, arguments.dt, arguments.steps)
     sim = simulate(model, t, inputs, params, seed=arguments.seed)
     # An input that shares an output's name would need a column of that name too.
     inputs = {name: value for name, value in inputs.items() if name not in sim.outputs}

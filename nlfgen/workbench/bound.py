@@ -22,7 +22,7 @@ from nlfgen.runtime import arguments
 from nlfgen.symbolic.derivatives import jacobian
 from nlfgen.symbolic.functions import has_jumps
 from nlfgen.symbolic.numeric import lambdify
-from nlfgen.workbench.grids import natural_step
+from nlfgen.workbench.grids import Pace
 from nlfgen.workbench.scores import whiten
 from nlfgen.workbench.simulation import defaults_of, simulate
 
@@ -40,7 +40,7 @@ def cramer_rao(model: Model, t: np.ndarray, u: np.ndarray, params: Any, seed: in
     _check(system)
     parts = 1
     if system.continuous and len(t) > 1:
-        wanted: int = math.ceil(2 * np.diff(t).max() / natural_step(system, params))
+        wanted: int = math.ceil(2 * np.diff(t).max() / Pace(system, params).natural_step())
         parts = max(min(wanted, MOST_PARTS // len(t)), 1)
     rows = np.arange((len(t) - 1) * parts + 1)
     fine = np.interp(rows / parts, np.arange(len(t)), t)
@@ -54,7 +54,7 @@ def cramer_rao(model: Model, t: np.ndarray, u: np.ndarray, params: Any, seed: in
     sensors = [(s.continuous, _Linearised(system, s.h, s.cov, values)) for s in system.sensors]
     P = lambdify(system.parameters, system.initial_cov)(*values).reshape(system.n, system.n)
     least = np.empty((len(t), system.n))
-    for k in rows:
+    for k in range(len(rows)):
         span = fine[k] - fine[max(k - 1, 0)]
         held, seen = u[max(k - 1, 0) // parts], u[-(-k // parts)]
         if span > 0 and not system.continuous:

@@ -10,7 +10,6 @@ import numpy as np
 
 from nlfgen.workbench.table import Table, fold, without_unit
 
-TIME_NAMES = ("t", "time", "timestamp", "datetime", "date", "seconds", "day", "year")
 _LOOSENESS: tuple[Callable[[str], str], ...] = (
     lambda name: unicodedata.normalize("NFC", name).strip(),
     fold,

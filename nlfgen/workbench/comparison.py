@@ -21,7 +21,7 @@ from nlfgen.runtime.errors import ModelError
 from nlfgen.workbench import candidates, scores, trials
 from nlfgen.workbench.grids import time_grid
 from nlfgen.workbench.progress import progress
-from nlfgen.workbench.ranking import LOST, Comparison, Standing, recommend, relative_errors
+from nlfgen.workbench.ranking import LOST, Ranking, Standing, recommend, relative_errors
 from nlfgen.workbench.simulation import defaults_of, names
 from nlfgen.workbench.text import counted
 from nlfgen.workbench.trials import KEPT_RUNS, Candidate, Cost, Study, Trial
@@ -31,6 +31,16 @@ REFERENCE_PARTICLES = 20_000
 DRAWN_TOGETHER, FILTERED_TOGETHER = 250, 16
 
 Call = tuple[Any, ...]  # a function, and its arguments after the study
+
+
+class Comparison(Ranking):
+    """What `compare` returns: a `Ranking` that can also draw itself."""
+
+    def to_html(self) -> str:
+        """One self-contained page, with plots."""
+        from nlfgen.workbench.report import page  # Matplotlib is slow to import
+
+        return page(self)
 
 
 def compare(
@@ -125,7 +135,7 @@ def _study(
     system = system_of(model)
     if t is not None and (dt is not None or steps is not None):
         raise ValueError("t: give either the times, or dt and steps.")
-    t, _ = arguments.times(time_grid(system, params, dt, steps) if t is None else t, None)
+    t, _ = arguments.times(time_grid(model, params, dt, steps) if t is None else t, None)
     if not len(t):
         raise ValueError("t: there are no times.")
     u = arguments.table({} if u is None else u, names(system.inputs), len(t), "u")
@@ -213,7 +223,8 @@ def _standings(
 
 
 def _is_sound(reference: Trial) -> bool:
-    return bool(reference.ok[0] and not reference.collapsed[0])
+    honest = reference.nees[0] <= 4 * reference.squared_error.shape[1]
+    return bool(reference.ok[0] and honest and not reference.collapsed[0])
 
 
 def _distance(system: System, first: Trial, references: list[Trial]) -> float:
@@ -239,7 +250,7 @@ def _notes(
             f"on {counted(sound, 'run')}."
         )
     elif particles:
-        why = "failed or collapsed" if references else "cannot serve the model"
+        why = "failed, collapsed or got lost" if references else "cannot serve the model"
         notes.append(f"There is no distance from a reference: the particle filter {why}.")
     if isinstance(bound, str):
         notes.append(f"There is no Cramér-Rao bound: {bound}.")

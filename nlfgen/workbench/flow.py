@@ -1,6 +1,7 @@
 """A stochastic differential equation, rewritten as an ordinary one that smooth noise drives."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import factorial
 
 import numpy as np
@@ -89,3 +90,8 @@ class Flow:
                 break
             columns = [self._along(column, rest) for column in columns]
         return variances
+
+
+@lru_cache(maxsize=8)
+def flow_of(system: System) -> Flow:
+    return Flow(system)

@@ -89,13 +89,15 @@ def summary(system: System, log: Log, result: Result, title: str) -> str:
     parts = [
         f"{title}: {counted(len(t), 'row')}, t from {t[0]:.10g} to {t[-1]:.10g}, "
         f"log-likelihood {result.log_likelihood:.10g}",
-        aligned(table),
+        *([aligned(table)] if sensors else []),
     ]
     findings = _troubles(log, result) + [f for s in sensors for f in _findings(s, log)]
     if log.truth:
         accuracy, doubts = _against_truth(system, log, result)
         parts.append(accuracy)
         findings += doubts
+    if not sensors:
+        findings.append("The model has no sensor, so these are predictions alone.")
     findings = findings or ["The filter looks healthy: its readings agree with its predictions."]
     return "\n\n".join([*parts, "\n".join(textwrap.fill(f, 100) for f in findings)])
 
@@ -128,8 +130,9 @@ def _findings(health: SensorHealth, log: Log) -> list[str]:
     findings = []
     if (row := health.lost_from()) is not None:
         findings.append(
-            f"The filter looks lost from {_place(log, row)} on: most readings of {name} are far "
-            "from their predictions. Check the model, the prior and the units."
+            f"The filter looks lost from {_place(log, row)} on, or else badly mistuned: most "
+            f"readings of {name} are far from their predictions. Check the model, the prior and "
+            "the units."
         )
     low, centre, high = health.expected
     if health.mean > max(high, NEGLIGIBLE * centre):

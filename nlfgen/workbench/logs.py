@@ -11,8 +11,8 @@ from nlfgen.model.system import System
 from nlfgen.runtime.errors import FilterWarning
 from nlfgen.workbench import clocks
 from nlfgen.workbench.cells import Numbers
-from nlfgen.workbench.columns import TIME_NAMES, Formula, absent, match
-from nlfgen.workbench.table import Column, Table, fold
+from nlfgen.workbench.columns import Formula, absent, match
+from nlfgen.workbench.table import TIME_NAMES, Column, Table, fold
 
 
 @dataclass(frozen=True)

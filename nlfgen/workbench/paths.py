@@ -9,7 +9,7 @@ from nlfgen.model.system import System
 from nlfgen.symbolic.functions import has_corners
 from nlfgen.symbolic.numeric import lambdify
 from nlfgen.workbench.brownian import DEPTH, TICKS, BrownianTree, basis
-from nlfgen.workbench.flow import Flow
+from nlfgen.workbench.flow import flow_of
 
 NODES = np.append(RK45.C, 1.0)
 WEIGHTS = [*(row[:i] for i, row in enumerate(RK45.A)), RK45.B]
@@ -75,7 +75,7 @@ class Paths:
         duration: float,
         rng: np.random.Generator,
     ) -> None:
-        self.flow, self.n, self.rng = Flow(system), system.n, rng
+        self.flow, self.n, self.rng = flow_of(system), system.n, rng
         self.history = History(system, x, params) if system.delays else None
         self.reach = np.zeros((self.flow.size, x.shape[1]))  # the farthest moved in an interval
         self.slack = np.full(x.shape[1], OF_REACH[0])

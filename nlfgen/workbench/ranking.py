@@ -52,7 +52,7 @@ class Standing:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Ranking:
     """The methods in order of accuracy. Printing it gives the table.
 
     Attributes:
@@ -134,12 +134,6 @@ class Comparison:
             | {"methods": [{name: getattr(s, name) for name in shown} for s in self.methods]}
         )
 
-    def to_html(self) -> str:
-        """One self-contained page, with plots."""
-        from nlfgen.workbench.report import page  # Matplotlib is slow to import
-
-        return page(self)
-
     def __repr__(self) -> str:
         notes = self.key + [f"Not tried: {', '.join(self.skipped)}."] * bool(self.skipped)
         advice = f"Recommended: {self.recommended or 'none'}. {self.reason}"
@@ -190,7 +184,9 @@ def recommend(ranked: list[Standing], runs: int, n: int) -> tuple[str | None, st
         chance = np.std(s.by_run - best.by_run) / np.sqrt(runs)
         return np.log(s.relative_error / best.relative_error) <= np.clip(chance, TIE, 2.5 * TIE)
 
-    chosen = min(filter(ties, dependable), key=lambda s: s.operations)
+    tied = list(filter(ties, dependable))
+    allowed = min(s.lost for s in tied) + runs // 50
+    chosen = min((s for s in tied if s.lost <= allowed), key=lambda s: s.operations)
     reason = "It is the most accurate."
     if chosen is not best:
         excess = chosen.relative_error / best.relative_error - 1

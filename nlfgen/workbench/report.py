@@ -2,7 +2,7 @@
 
 import base64
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,15 +11,13 @@ from matplotlib.figure import Figure
 from nlfgen._version import __version__
 from nlfgen.codegen.templating import render
 from nlfgen.workbench.plots import add_legend, image, literal, panels
+from nlfgen.workbench.ranking import Ranking
 from nlfgen.workbench.text import duration
-
-if TYPE_CHECKING:
-    from nlfgen.workbench.ranking import Comparison
 
 MOST_STATES = 12  # that get a panel
 
 
-def page(comparison: "Comparison") -> str:
+def page(comparison: Ranking) -> str:
     figures = {
         "trade_off": trade_off(comparison),
         "errors": errors(comparison),
@@ -33,7 +31,7 @@ def page(comparison: "Comparison") -> str:
     )
 
 
-def _styles(comparison: "Comparison") -> list[dict[str, Any]]:
+def _styles(comparison: Ranking) -> list[dict[str, Any]]:
     colours = cycle(colormaps["tab10"](range(10)))
     return [{"color": next(colours), "label": literal(s.method)} for s in comparison.methods]
 
@@ -42,7 +40,7 @@ def _grid(count: int) -> tuple[Figure, list[Any]]:
     return panels(count, 1, (9, 2.4)) if count <= 2 else panels(count, 2, (4.5, 2.2))
 
 
-def trade_off(comparison: "Comparison") -> Figure:
+def trade_off(comparison: Ranking) -> Figure:
     figure = Figure((9, 3.8), dpi=110, layout="constrained")
     error, time = figure.subplots(1, 2, sharey=True)
     methods = [s for s in comparison.methods if np.isfinite(s.relative_error)]
@@ -65,7 +63,7 @@ def trade_off(comparison: "Comparison") -> Figure:
     return figure
 
 
-def errors(comparison: "Comparison") -> Figure:
+def errors(comparison: Ranking) -> Figure:
     states = comparison.states[:MOST_STATES]
     figure, axes = _grid(len(states) + 1)
     curves = [np.c_[s.rmse_by_time[:, : len(states)], s.nees_by_time] for s in comparison.methods]
@@ -87,7 +85,7 @@ def errors(comparison: "Comparison") -> Figure:
     return figure
 
 
-def first_run(comparison: "Comparison") -> Figure:
+def first_run(comparison: Ranking) -> Figure:
     figure, axes = _grid(min(len(comparison.states), MOST_STATES))
     for i, ax in enumerate(axes):
         ax.plot(comparison.t, comparison.first_truth[:, i], "k", lw=1.6, label="truth", zorder=3)

@@ -14,7 +14,6 @@ from nlfgen.model.system import Observation, System, symbols_in
 from nlfgen.runtime import arguments
 from nlfgen.runtime.covariance import ROUNDING, covariance_fault
 from nlfgen.runtime.errors import FilterWarning
-from nlfgen.runtime.spec import Spec
 from nlfgen.symbolic.numeric import lambdify
 from nlfgen.workbench.paths import Paths
 from nlfgen.workbench.progress import progress
@@ -152,7 +151,7 @@ def _draw_prior(
     tracks: int | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    spec = Spec(system.name, "", {}, names(system.states), {}, (), (), (), False, False, {})
+    spec: Any = system  # of a filter's description, these two need only its states
     mean, cov = arguments.prior_mean(spec, mean, tracks), arguments.prior_cov(spec, cov, tracks)
     if mean is None:
         mean = _by_run(system, sp.Matrix(system.initial_mean), values)[..., 0]

@@ -16,6 +16,7 @@ from itertools import islice
 import numpy as np
 
 SEPARATORS = "\t;,| "  # in order of preference; the space stands for any run of blanks
+TIME_NAMES = ("t", "time", "timestamp", "datetime", "date", "seconds", "day", "year")
 SEARCHED = 500  # lines in which the header is looked for
 CHUNK = 2_000  # rows held as lists at a time
 
@@ -131,7 +132,9 @@ class Table:
             raise ValueError(f"{source}: the file is empty.")
         top = text.split("\n", SEARCHED)[:SEARCHED]
         rank, self.separator, self.names, self.header_line = max(
-            _headers(top, {fold(name) for name in wanted}), key=lambda found: found[0]
+            _headers(top, {fold(name) for name in wanted}),
+            key=lambda found: found[0],
+            default=((0, 0), ",", [], 1),
         )
         numbered = all(name.isdecimal() for name in wanted)
         if (wanted and numbered) or (not rank[1] and all(map(is_value, self.names))):
@@ -274,14 +277,23 @@ def _headers(
             comment = _COMMENT.match(line)
             readings = [line[comment.end() :], line] if comment else [line]
             for names in (_names(reading, separator) for reading in readings):
-                named = len(
-                    wanted & {fold(n) for name in names for n in (name, without_unit(name))}
-                )
+                folded = {fold(n) for name in names for n in (name, without_unit(name))}
+                named = len(wanted & folded)
+                if comment and not named and below[0] != number + 1:
+                    continue  # a remark, not a header with a name mistyped
                 count = len(below[1])
                 fits = bool(names) and count >= len(names) and not any(below[1][len(names) :])
                 worded = bool(names) and not any(map(is_value, names))
-                rank = [named and fits and worded, named, worded and fits and count > 1, fits]
-                rank += [-bool(comment), number - below[0], -number, len(names) > 1, -preference]
+                timed = not folded.isdisjoint(TIME_NAMES)
+                rank = [named and fits and worded, named, worded and fits and count > 1, timed]
+                rank += [
+                    fits,
+                    -bool(comment),
+                    number - below[0],
+                    -number,
+                    len(names) > 1,
+                    -preference,
+                ]
                 yield tuple(map(int, rank)), separator, names, number + 1
             if not comment and any(map(is_value, cells := _split(line, separator))):
                 below = number, cells

@@ -39,6 +39,7 @@ def read(content, system=None, **layout):
     [
         CLEAN,
         CLEAN.encode("utf-8-sig"),
+        "Channels,x,range\nGain,1,2\n" + CLEAN,
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-le"),
         CLEAN.replace("\n", "\r").rstrip(),
@@ -97,7 +98,8 @@ def test_doubt_is_refused(rows, message):
         ("t,x,rnage\n0,1,2", "no column 'range' among 't', 'x', 'rnage'"),
         ("t,x,x,range\n0,1,2,3", "column 2 .* and 3"),
         ("x,range\n1,2", "--time"),
-        ("0 1 2\n1 2 3", "no header"),
+        ("# three remarks here\n\n0 1 2\n1 2 3", "no header"),
+        ("# only a remark", "no column"),
         ("t x range z\n0 1 2 3\n1 2 3", "line 3.*3 cells"),
         ("id,t,x,range\n#1,0,1,2\n2,1,2,3", "line 2.*label"),
     ],
