@@ -14,7 +14,7 @@ from nlfgen.methods.gaussian.covariance import Plain
 from nlfgen.methods.gaussian.linearisation import Belief
 from nlfgen.model.system import System
 from nlfgen.symbolic.expectations.exact import has_exact_covariance
-from nlfgen.symbolic.expectations.terms import Terms
+from nlfgen.symbolic.expectations.terms import Terms, within_reach
 from nlfgen.symbolic.trees import parts
 
 MOST_OPERATIONS = 30_000  # in straight-line code for one function's series
@@ -38,13 +38,14 @@ class _Trial(Kernel):
 
 
 def fits(system: System, terms: Terms, degree: int | None) -> bool:
+    if degree == 1:  # this is as small as the model allows
+        return True
+    terms = within_reach(terms, degree or 1)
     for cluster in terms.clusters:
         rule = cluster.rule(degree or 1)
         coefficients = math.comb(rule.axes + rule.degree, rule.degree) * len(cluster.terms)
-        if degree != 1 and (rule.size > MOST_NODES or rule.size * coefficients > MOST_PRODUCTS):
+        if rule.size > MOST_NODES or rule.size * coefficients > MOST_PRODUCTS:
             return False
-    if degree == 1:  # this is as small as the model allows
-        return True
     code = _Trial(Target(system, Dialect()), "", "")
     belief = Belief(code.input("m", system.n).entries(), Plain.load(code))
     code.limit = len(code.nodes) + MOST_OPERATIONS + sum(len(parts(e)) for e in terms.affine)

@@ -19,7 +19,7 @@ from nlfgen.methods.gaussian.method import GaussianMethod
 from nlfgen.numpy_filters.base import NumpyFilter
 from nlfgen.numpy_filters.fhkf import FourierHermiteFilter
 from nlfgen.runtime.errors import ModelError
-from nlfgen.symbolic.expectations.terms import Terms, terms_of
+from nlfgen.symbolic.expectations.terms import Terms, terms_of, within_reach
 from nlfgen.symbolic.trees import parts
 
 HIGHEST_ORDER = 20
@@ -42,7 +42,7 @@ class Fhkf(GaussianMethod):
 
     def check(self) -> None:
         order, functions = self.options["order"], list(self._parts())
-        self.uses_differences = bool(functions[0].terms.clusters)
+        self.uses_differences = bool(functions[0].terms.clusters)  # those of the dynamics
         for part in functions if order == "exact" else ():
             if lacking := limits.why_not_exact(part.terms, part.needs_covariance):
                 raise ModelError(
@@ -96,7 +96,10 @@ class Fhkf(GaussianMethod):
         if not (terms.closed or terms.sampled):
             return tangent(code, ModelFunction(g.name, terms.affine, g.angles), belief.mean)
         is_drift = g.name == "f" and not g.is_transition
-        return Series(code, g.name, terms, belief, self._degree(not is_drift)).linearisation()
+        degree = self._degree(not is_drift)
+        return Series(
+            code, g.name, within_reach(terms, degree or 1), belief, degree
+        ).linearisation()
 
     def expect(self, code: Kernel, expressions: Sequence[sp.Expr], belief: Belief) -> list[Node]:
         terms = terms_of(tuple(expressions), self.system.states)
@@ -104,13 +107,15 @@ class Fhkf(GaussianMethod):
 
     def notes(self) -> list[str]:
         notes = []
-        for title, _, terms, needs_covariance in self._parts():
+        for title, _, all_terms, needs_covariance in self._parts():
+            degree = self._degree(needs_covariance) or 1
+            terms = within_reach(all_terms, degree)
             if terms.closed:
                 notes.append(
                     f"In {title}, in closed form: {_listed([t.expr for t in terms.closed])}."
                 )
             for cluster in terms.clusters:
-                rule = cluster.rule(self._degree(needs_covariance) or 1)
+                rule = cluster.rule(degree)
                 along = ", ".join(limits.shown(direction.expr) for direction in cluster.curved)
                 notes.append(
                     f"In {title}, by quadrature ({rule.kind}, {len(rule.weights)} nodes along "
@@ -118,17 +123,19 @@ class Fhkf(GaussianMethod):
                 )
             if needs_covariance and self.options["order"] != "exact" and _has_stairs(terms):
                 notes.append(
-                    f"In {title}, a finite order leaves out the noise of a quantiser whose steps are "
-                    'finer than the spread. Use order="exact", or add step²/12 to the noise.'
+                    f"In {title}, a finite order leaves out the noise of a quantiser whose steps "
+                    'are finer than the spread. Use order="exact", or add step²/12 to the noise.'
                 )
         return notes
 
     def derivation(self) -> list[Derived]:
-        return super().derivation() + [
-            mean_function(self.system, title, name, terms, self._degree(needs_covariance))
-            for title, name, terms, needs_covariance in self._parts()
-            if terms.closed or terms.sampled
-        ]
+        sections = super().derivation()
+        for title, name, terms, needs_covariance in self._parts():
+            degree = self._degree(needs_covariance)
+            if terms.closed or terms.sampled:
+                used = within_reach(terms, degree or 1)
+                sections.append(mean_function(self.system, title, name, used, degree))
+        return sections
 
     def reference(self) -> Callable[[], NumpyFilter]:
         return partial(

@@ -20,7 +20,7 @@ from nlfgen.numpy_filters.fhkf.grids import gradients, grid, orthonormal, shape_
 from nlfgen.numpy_filters.gaussian import Function, GaussianFilter, Moments
 from nlfgen.symbolic.expectations import cubature
 from nlfgen.symbolic.expectations.clusters import Cluster
-from nlfgen.symbolic.expectations.terms import Closed, terms_of
+from nlfgen.symbolic.expectations.terms import Closed, terms_of, within_reach
 
 _projection = lru_cache(maxsize=32)(cubature.projection)
 
@@ -31,6 +31,7 @@ class Expansion(NamedTuple):
     outputs: list[int]
     Q: np.ndarray
     coefficients: np.ndarray
+    rounding: np.ndarray  # of each term's values
 
     def of_degree(self, k: int) -> np.ndarray:
         below = math.comb(len(self.Q) + k - 1, k - 1) if k else 0
@@ -58,17 +59,17 @@ class FourierHermiteFilter(GaussianFilter):
     ) -> np.ndarray:
         if not self.system.depends_on_state(noise.values()):
             return super().expected(noise, m, P, elapsed)
-        return self._series(Function(tuple(noise), elapsed=elapsed), m, P, 1).mean.reshape(
-            noise.shape
-        )
+        entries = Function(tuple(noise), elapsed=elapsed)
+        return self._series(entries, m, P, 1).mean.reshape(noise.shape)
 
     def moments(self, g: Function, m: np.ndarray, P: np.ndarray) -> Moments:
         is_drift = self.system.continuous and g.expressions is self.system.f
         return self._series(g, m, P, 1 if is_drift else self.order)
 
     def _series(self, g: Function, m: np.ndarray, P: np.ndarray, order: int | str) -> Moments:
-        terms = terms_of(g.expressions, self.system.states, g.angles, g.is_transition)
         at, degree = Point(m, cholesky(P), g.elapsed), order if isinstance(order, int) else 1
+        terms = terms_of(g.expressions, self.system.states, g.angles, g.is_transition)
+        terms = within_reach(terms, degree)
         closed = [self._integrated(term, at, degree) for term in terms.closed]
         expansions = closed + [self._sampled(cluster, at, degree) for cluster in terms.clusters]
         mean = self.evaluate(terms.affine, m, g.elapsed)
@@ -111,7 +112,9 @@ class FourierHermiteFilter(GaussianFilter):
         tangent = self.slope((term.expr,), at.m, at.elapsed)
         rounding = 4 * EPSILON * (np.abs(centre) + np.abs(tangent) @ np.abs(at.m))
         _prefer_tangent(coefficients, tangent @ at.L @ Q.T, rounding)
-        return Expansion([term.output], Q, coefficients)
+        higher = coefficients[0, 1 + len(Q) :]
+        higher[np.abs(higher) < rounding] = 0
+        return Expansion([term.output], Q, coefficients, rounding)
 
     def _whole(self, terms: list[Closed], expansions: list[Expansion], at: Point) -> np.ndarray:
         """The mean product of what the two terms' means and slopes leave."""
@@ -119,7 +122,8 @@ class FourierHermiteFilter(GaussianFilter):
         z, product = cubature.tensor(axes)
         for term, own in zip(terms, expansions, strict=True):
             fitted = own.coefficients[0, 0] + own.of_degree(1)[0] @ own.Q @ Q.T @ z
-            product = product * (self._values(term, at, Q.T @ z) - fitted)
+            left = self._values(term, at, Q.T @ z) - fitted
+            product = product * np.where(np.abs(left) < own.rounding, 0, left)
         return product.sum().reshape(1, 1)
 
     # Terms that the C takes by quadrature
@@ -165,7 +169,7 @@ class FourierHermiteFilter(GaussianFilter):
         tangent = evaluate(cluster.gradients, u)
         rounding = cubature.rounding(rule, EPSILON) * (np.abs(centre) + np.abs(tangent) @ np.abs(u))
         _prefer_tangent(coefficients, tangent @ root, rounding)
-        return Expansion([term.output for term in cluster.terms], Q, coefficients)
+        return Expansion([term.output for term in cluster.terms], Q, coefficients, rounding)
 
 
 def _prefer_tangent(coefficients: np.ndarray, tangent: np.ndarray, rounding: np.ndarray) -> None:

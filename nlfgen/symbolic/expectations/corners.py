@@ -102,5 +102,8 @@ class Stair:
     written: sp.Expr  # the floor as the model has it, which decides what happens on a step
     level: int = 0
 
+    def has_steps_of(self, other: Stair) -> bool:
+        return (self.direction, self.offset) == (other.direction, other.offset)
+
 
 Corner = Window | Gate | Ramp | Stair

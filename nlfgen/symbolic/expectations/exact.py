@@ -28,7 +28,10 @@ def has_exact_covariance(a: Atom, b: Atom) -> bool:
     if first is None or second is None:
         return not ((first or second) and (a.is_transcendental or b.is_transcendental))
     if isinstance(first, Stair) or isinstance(second, Stair):
-        return first == second and not (a.powers or b.powers)
+        alike = (
+            isinstance(first, Stair) and isinstance(second, Stair) and first.has_steps_of(second)
+        )
+        return alike and not (a.powers or b.powers)
     return first.direction == second.direction
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import NamedTuple
 
 import sympy as sp
@@ -49,7 +50,7 @@ class Form(NamedTuple):
         # A symbol may be zero at run time, so it is taken out only if it cancels everywhere.
         if any(symbols_in(slope / scale) for _, slope in kept):
             scale = scale.as_coeff_Mul()[0]
-        direction = Direction(tuple((state, tidy(slope / scale)) for state, slope in kept))
+        direction = Direction(tuple((state, snapped(slope / scale)) for state, slope in kept))
         return cls(direction, scale, tidy(offset))
 
     @property
@@ -74,8 +75,19 @@ class Form(NamedTuple):
 
 def tidy(value: sp.Expr) -> sp.Expr:
     """2.0 as 2, since SymPy holds the two to be different."""
-    whole = value.is_Float and abs(value) < 1e6 and float(value).is_integer()
-    return sp.Integer(int(value)) if whole else value
+    number, rest = value.as_coeff_Mul()
+    whole = number.is_Float and abs(number) < 1e6 and float(number).is_integer()
+    return int(number) * rest if whole else value
+
+
+def snapped(value: sp.Expr) -> sp.Expr:
+    """A quotient of typed decimals as a fraction, so that 0.8/1.6 and 1/2 are seen to be one."""
+    number, rest = value.as_coeff_Mul()
+    if number.is_Float:
+        fraction = Fraction(float(number)).limit_denominator(10**5)
+        if abs(fraction - float(number)) <= 2**-51 * abs(fraction):
+            return sp.Rational(fraction.numerator, fraction.denominator) * rest
+    return value
 
 
 def varies(expr: sp.Basic, states: States) -> bool:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import sympy as sp
 
@@ -26,6 +26,23 @@ _Derivative = dict[tuple[Reaches, Atom], sp.Expr]
 
 def factorial(index: MultiIndex) -> int:
     return math.prod(map(math.factorial, Counter(index).values()))
+
+
+def count_pairs(atoms: Iterable[Atom], highest: int, most: int) -> int:
+    """Roughly how many pairs of coefficients the degrees from 2 on have. It stops beyond `most`."""
+    level: set[tuple[tuple[str, ...], Atom]] = {((), atom) for atom in atoms}
+    pairs = 0
+    for degree in range(1, highest + 1):
+        level = {
+            ((*index, axis), slope.atom)
+            for index, atom in level
+            for slope in slopes(atom)
+            if (axis := spelling(slope.direction)) >= max(index, default="")
+        }
+        pairs += len({index for index, _ in level}) ** 2 * (degree > 1)
+        if pairs > most:
+            break
+    return pairs
 
 
 class Derivatives:

@@ -71,8 +71,7 @@ class Means:
     @once
     def per_sd(self, direction: Direction) -> Scalar:
         """1/σ, or 0 where there is no variance."""
-        select, spread = self.scalars.select, self.has_spread(direction)
-        inverse = select(spread, 1 / select(spread, self.sd(direction), 1), 0)
+        inverse = self.scalars.select(self.has_spread(direction), 1 / self.sd(direction), 0)
         return self.scalars.named("per_sd", inverse)
 
     @once
@@ -103,7 +102,8 @@ class Means:
             _, width, degree, fine, coarse = coefficient.args
             # Rounding grows as the ratio to the degree. The average is wrong by its inverse square,
             # or by its inverse in a product. The limit is where the two are equal.
-            limit = scalars.epsilon ** (-1 / int(2 * degree + 1 if self._squared else degree + 2))
+            root = int(2 * degree + 1 if self._squared else degree + 2)
+            limit = (32 * scalars.epsilon) ** (-1 / root)
             is_lost = scalars.less(scalars.value(width) * limit, self.sd(coefficient.direction))
             return scalars.select(is_lost, scalars.value(coarse), scalars.value(fine))
         outer = parts(coefficient, skip=lambda part: not (part.is_Add or part.is_Mul))

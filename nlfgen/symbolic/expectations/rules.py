@@ -16,11 +16,12 @@ from nlfgen.symbolic.expectations.forms import (
     States,
     affine_form,
     affine_terms,
-    tidy,
+    snapped,
     varies,
 )
 from nlfgen.symbolic.expectations.pieces import only_if, without_windows
 from nlfgen.symbolic.expectations.quantisers import as_levels
+from nlfgen.symbolic.expectations.unscaling import unscaled
 from nlfgen.symbolic.guards import has_partial, is_partial
 from nlfgen.symbolic.special import Guard, Held
 from nlfgen.symbolic.trees import branches, parts, remembered, symbols_in, transform
@@ -42,7 +43,7 @@ def closed_form(expr: sp.Expr, states: States, most_atoms: int) -> Series:
 
     def assuming(signs: Signs) -> Series:
         try:
-            return _Reader(states, most_atoms, signs).series(expr)
+            return _Reader(states, most_atoms, signs).series(unscaled(expr, states))
         except _UnknownSign as unknown:
             (factor,) = unknown.args
         if len(signs) == MOST_SIGNS:
@@ -223,7 +224,7 @@ class _Reader:
             raise _UnknownSign(factor)
         if (sign := self.signs.get(factor, 1)) == 0:
             return self._indicator(kind(form.offset, 0, evaluate=False), True)
-        edge = tidy(-form.offset / number / factor)
+        edge = snapped(-form.offset / number / factor)
         edge = Guard(factor, edge) if has_partial(1 / factor) else edge
         lower = (kind in (sp.Gt, sp.Ge)) == bool(sign * number > 0)
         sides = (True, False) if kind is sp.Eq else (lower,)

@@ -13,13 +13,15 @@ from nlfgen.symbolic.expectations.angles import may_wrap, unwrapped
 from nlfgen.symbolic.expectations.atoms import NoClosedForm, Series, added, directions_in
 from nlfgen.symbolic.expectations.clusters import Cluster, Sampled, clustered
 from nlfgen.symbolic.expectations.forms import Direction, States, constant_factor, varies
-from nlfgen.symbolic.expectations.hermite import Derivatives
+from nlfgen.symbolic.expectations.hermite import Derivatives, count_pairs
 from nlfgen.symbolic.expectations.rules import closed_form
 from nlfgen.symbolic.functions import has_corners, has_jumps
 from nlfgen.symbolic.special import Held
 from nlfgen.symbolic.trees import parts, symbols_in
 
 MOST_ATOMS = 300  # in one term; past it, quadrature is the cheaper
+MOST_PAIRS = 10_000  # of closed forms' coefficients; more would be too many to compile
+FEW_STATES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Closed:
         )
         varying = [part for part in parts(self.expr) if varies(part, states)]
         waves = [part for part in varying if isinstance(part, (sp.sin, sp.cos))]
-        if any(isinstance(part, (sp.sinh, expm1)) for part in varying):
+        if any(isinstance(part, (sp.sinh, sp.tanh, expm1)) for part in varying):
             return True
         powers = any(part.is_Pow and part.base in waves for part in varying)
         return any(isinstance(wave, sp.sin) for wave in waves) and (powers or len(waves) > 1)
@@ -50,6 +52,7 @@ class Closed:
 class Terms:
     """Each output is its affine part, plus its closed terms, plus its share of each cluster."""
 
+    states: tuple[sp.Symbol, ...]
     affine: tuple[sp.Expr, ...]
     closed: tuple[Closed, ...]
     sampled: tuple[Sampled, ...]
@@ -95,7 +98,28 @@ def terms_of(
             sampled.append(Sampled(k, whole, wraps=True, carried=states[k] if carries else None))
         closed += [Closed(k, term, series) for term, series in terms if series is not None]
         sampled += [Sampled(k, term) for term, series in terms if series is None]
-    return Terms(tuple(affine), tuple(closed), tuple(sampled), clustered(sampled, states))
+    return Terms(states, tuple(affine), tuple(closed), tuple(sampled), clustered(sampled, states))
+
+
+@lru_cache(maxsize=256)
+def within_reach(terms: Terms, degree: int) -> Terms:
+    """Moves terms to quadrature if their series would be too long to compile at this degree.
+
+    That helps those with many affine forms of few states, as a Runge-Kutta step has.
+    """
+
+    def is_tangled(term: Closed) -> bool:
+        involved = len(symbols_in(term.expr).intersection(terms.states))
+        is_smooth = not any(atom.corner for atom in term.series)
+        return is_smooth and involved <= FEW_STATES and len(directions_in(term.series)) > involved
+
+    tangled = list(filter(is_tangled, terms.closed))
+    atoms = (atom for series in terms.series for atom in series)
+    if not tangled or count_pairs(atoms, degree, MOST_PAIRS) <= MOST_PAIRS:
+        return terms
+    closed = tuple(term for term in terms.closed if term not in tangled)
+    sampled = (*terms.sampled, *(Sampled(term.output, term.expr) for term in tangled))
+    return Terms(terms.states, terms.affine, closed, sampled, clustered(sampled, terms.states))
 
 
 def _summands(expr: sp.Expr, states: States) -> tuple[sp.Expr, list[sp.Expr]]:
