@@ -25,7 +25,7 @@ class Klpf(ParticleMethod):
             Extra(
                 "log_density",
                 (self.options["particles"],),
-                "The log-density at each particle; with process noise, given that particle's noise.",
+                "The log-density at each particle; with process noise, given its own noise.",
             ),
             Extra(
                 "map_estimate",

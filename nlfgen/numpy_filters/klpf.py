@@ -1,7 +1,6 @@
 """The Karhunen-Loève Perron-Frobenius filter, in its sound form and as published."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -50,10 +49,9 @@ class QuasiFilter(BootstrapFilter):
         if not (cloud.uneven or scheme.columns):
             return cloud
         (mean, cov), cells = cloud.moments, 2**scheme.sort_bits
-        scaled = (
-            offsets(cloud.x, mean, cloud.angles) / np.where(cloud.sd > 0, cloud.sd, np.inf)[:, None]
-        )
-        places = np.minimum(cells / (1 + np.exp(-scaled[: scheme.sorted_states])), cells - 1)
+        sd = np.where(cloud.sd > 0, cloud.sd, np.inf)
+        z = np.clip(offsets(cloud.x, mean, cloud.angles) / sd[:, None], -15, 15)
+        places = cells / (1 + np.exp(-z[: scheme.sorted_states]))
         order = np.argsort(hilbert_index(places, scheme.sort_bits), kind="stable")
         offspring = super().bred(cloud.taken(order))
         if not (cloud.uneven and scheme.jitter):

@@ -8,6 +8,7 @@ import numpy as np
 from nlfgen.numpy_filters.algebra import EPSILON, cholesky
 from nlfgen.numpy_filters.base import NumpyFilter, Reading
 from nlfgen.numpy_filters.particle_cloud import Cloud, moments, normalised
+from nlfgen.numpy_filters.particle_collapse import Verdict, judged
 from nlfgen.numpy_filters.particle_draws import Draw, track_seed
 from nlfgen.numpy_filters.particle_paths import Part
 from nlfgen.numpy_filters.particle_scheme import Scheme
@@ -61,7 +62,7 @@ class BootstrapFilter(NumpyFilter):
         scheme, count, L = self.scheme, self.scheme.particles, cholesky(cov)
         self.ages = np.arange(scheme.knots) * self._lags()[1]
         self.knots_made, self.pace = 0, math.inf
-        self.inherited, self.inbred = (cov.diagonal() > 0).astype(float), False
+        self.verdict = Verdict()
         z, free = self.normals(len(mean), count), L.diagonal() > 0
         x = mean[:, None] + L @ z
         volume = np.log(math.sqrt(2 * math.pi) * L.diagonal()[free]).sum()
@@ -175,7 +176,7 @@ class BootstrapFilter(NumpyFilter):
             part = replace(part, noise=self._noise(scheme.terms, scheme.particles))
             end, unsettled, wild = part.integrate(spread)
             doubtful = wild if least or scheme.rough else unsettled
-            if part.cloud.weights[doubtful].sum() > scheme.most_doubt:
+            if part.cloud.weights[doubtful].sum() > (0.5 if least else scheme.most_doubt):
                 if least:
                     raise ArithmeticError("the integration does not converge")
                 self.pace = part.length / 2
@@ -219,20 +220,12 @@ class BootstrapFilter(NumpyFilter):
         density = cloud.log_density + (log_q - evidence)
         cloud = replace(cloud, log_weights=log_weights, log_density=density, uneven=True)
         self.log_likelihood += evidence
-        self._keep(self._audited(cloud) if self.must_resample(cloud) else cloud)
-        return Status.COLLAPSED if self.inbred or self.ess < self.scheme.fewest_effective else None
-
-    def _audited(self, cloud: Cloud) -> Cloud:
-        """Finds whether the cloud is a few forebears' copies, which noise has not yet parted."""
-        scheme, families = self.scheme, cloud.families()
-        self.inbred = False
-        if families >= scheme.few_families:
-            return cloud
-        variance = cloud.moments[1].diagonal()
-        if_constant = self.inherited if families < 2 else 0
-        shares = cloud.variance_between_families() / variance
-        self.inherited = np.where(variance > 0, shares, if_constant)
-        if self.inherited.max() < scheme.forgotten:
-            return replace(cloud, family=np.arange(scheme.particles))
-        self.inbred = families < scheme.fewest_families * self.inherited.max()
-        return cloud
+        if self.verdict.collapsed:  # it can heal only in a prediction
+            due = self._draws != self.verdict.draws
+        else:  # families die out only in resampling
+            due = cloud.ess < self.scheme.fewest_effective or self.must_resample(cloud)
+        if due:
+            before = moments(cloud.x[:, usable], weights, cloud.angles)[1].diagonal()
+            cloud, self.verdict = judged(cloud, before, replace(self.verdict, draws=self._draws))
+        self._keep(cloud)
+        return Status.COLLAPSED if self.verdict.collapsed else None

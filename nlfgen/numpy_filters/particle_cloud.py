@@ -1,4 +1,4 @@
-"""A weighted cloud of particles: its moments, its resampling, and its diversity."""
+"""A weighted cloud of particles: its moments and its resampling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -86,13 +86,3 @@ class Cloud:
         wrapped = x.copy()
         wrapped[list(self.angles)] = wrap(x[list(self.angles)])
         return replace(self, x=wrapped, history=self.history + (wrapped - x)[remembered])
-
-    def families(self) -> float:
-        """The effective number of forebears."""
-        return float(1 / np.sum(np.bincount(self.family, self.weights) ** 2))
-
-    def variance_between_families(self) -> np.ndarray:
-        weights = np.bincount(self.family, self.weights)
-        spread = offsets(self.x, self.moments[0], self.angles) * self.weights
-        sums = np.array([np.bincount(self.family, row)[weights > 0] for row in spread])
-        return np.sum(sums / weights[weights > 0] * sums, axis=1)

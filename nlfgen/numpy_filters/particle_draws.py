@@ -12,11 +12,11 @@ SHARED = WORD - 1  # stands for the particle's number where a draw serves them a
 
 
 def threefry(key: Sequence[int], first: Any, second: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Threefry-2x32-20 (Salmon and others, 2011): two random words for each pair of counters."""
+    """Threefry-2x32-13 (Salmon and others, 2011): two random words for each pair of counters."""
     keys = np.array([*key, key[0] ^ key[1] ^ 0x1BD11BDA], np.uint32)
     a = np.array(first, np.uint32, ndmin=1) + keys[0]
     b = np.array(second, np.uint32, ndmin=1) + keys[1]
-    for done in range(1, 21):
+    for done in range(1, 14):
         bits = np.uint32(ROTATIONS[(done - 1) % 8])
         a = a + b
         b = (b << bits | b >> (np.uint32(32) - bits)) ^ a
@@ -49,7 +49,7 @@ class Draw:
         """(columns, count) independent ones, by Box and Muller's method."""
         words = self._words(np.arange(count), np.arange((columns + 1) // 2)[:, None])
         size, turn = (((word >> 1) + 0.5) / 2**31 for word in words)
-        point = np.sqrt(-2 * np.log(size)) * np.exp(2j * np.pi * turn)
+        point = np.sqrt(-2 * np.log(size)) * np.exp(2j * np.pi * (turn - 0.5))
         return np.stack([point.real, point.imag], axis=1).reshape(-1, count)[:columns]
 
     def lattice(self, generators: Sequence[int], count: int) -> np.ndarray:

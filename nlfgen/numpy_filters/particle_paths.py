@@ -104,7 +104,8 @@ class Part:
             if doubling and pending.any():
                 finer = self.of(pending).march(scheme.fewest_steps << doubling)
                 end[:, pending], error[:, pending] = finer
-            allowed = of_spread * spread[:, None] + of_size * (np.abs(x) + np.abs(end[:-1]))
+            allowed = of_spread * (spread[:, None] + self._unspread(spread, end[:-1] - x))
+            allowed += of_size * (np.abs(x) + np.abs(end[:-1]))
             good = (error[:-1] - allowed <= 0).all(axis=0)
             if scheme.density_tolerance:
                 good &= ~(error[-1] > scheme.density_tolerance)
@@ -113,6 +114,11 @@ class Part:
         wild = pending & ~(error[:-1] - bearable <= 0).all(axis=0)
         end[:, wild] = np.nan
         return end, pending, wild
+
+    def _unspread(self, spread: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """Until noise has made a spread, a share of the distance moved stands for it."""
+        waiting = (spread == 0) & (self.scheme.columns > 0)
+        return np.where(waiting[:, None], self.scheme.unspread * np.abs(moved), 0)
 
     def kick(self, end: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """The mean effect of the terms left out, held in bounds where the drift is singular."""
@@ -140,7 +146,9 @@ class Part:
         gained = np.mean((kept - quiet) ** 2, axis=1)
         missing = np.mean((fuller - kept) ** 2, axis=1)
         before, after = (np.var(x - x[:, :1], axis=1) for x in (start, kept))
-        rounding = np.mean((10 * scheme.tolerance[1] * (abs(start) + abs(kept))) ** 2, axis=1)
+        grain = scheme.tolerance[1] * (abs(start) + abs(kept))
+        grain += scheme.tolerance[0] * self._unspread(spread, kept - start)
+        rounding = np.mean((10 * grain) ** 2, axis=1)
         allowed = scheme.missing_of_gained * gained + scheme.missing_of_total * after + rounding
         if (before > scheme.most_contraction * (after + rounding)).any():
             return np.inf, np.sqrt(after)

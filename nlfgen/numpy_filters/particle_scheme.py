@@ -26,9 +26,11 @@ class Scheme:
 
     # A collapse. With 10 effective draws a mean is off by a third of a standard deviation.
     fewest_effective: ClassVar = 10.0
-    fewest_families: ClassVar = 4.0
+    fewest_families: ClassVar = 1.25  # effective ones; the largest then has 89% of the weight
     few_families: ClassVar = 64.0  # below this it is asked how much they still matter
-    forgotten: ClassVar = 0.25  # the share of variance between families at which they are renewed
+    copies: ClassVar = 1e-6  # the share of a variance within families that are mere copies
+    parted: ClassVar = 0.75  # and that at which families no longer matter
+    regained: ClassVar = 0.1  # the share of a lost variance at which it counts as back
 
     # The length of a part.
     pilots: ClassVar = 32
@@ -40,6 +42,7 @@ class Scheme:
     most_parts: ClassVar = 100_000
     most_equal_steps: ClassVar = 1_000_000
 
+    unspread: ClassVar = 0.01  # of the distance moved: the spread that noise is yet to make
     wild_error: ClassVar = 0.01  # of the spread and the distance moved: the particle is lost
 
     @property
@@ -114,7 +117,7 @@ class Scheme:
 
     @cached_property
     def doublings(self) -> int:
-        """Of a particle's steps. Across a jump more of them gain little that noise would not hide."""
+        """Of a particle's steps. Across a jump, what more would gain is lost in the noise."""
         jumps = any(has_jumps(entry, self.system.states) for entry in self._dynamics)
         return 5 if jumps and self.columns else 8
 

@@ -1,5 +1,6 @@
 """The ordinary differential equation that stands for dx = f dt + G dW once the noise is smooth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -41,21 +42,17 @@ class SmoothFlow:
 
     @cached_property
     def curvature(self) -> tuple[sp.Expr, ...]:
-        """½ Σ G_cᵀ ∇²drift G_c, over the columns of G that do not depend on the state.
+        """½ Σ [G_c, [G_c, drift]] in Lie brackets, which is ½ Σ G_cᵀ ∇²drift G_c for constant G.
 
         Noise that shakes x with variance v G Gᵀ adds v times this to the mean drift.
         """
-        additive = [
-            column
-            for column in self.columns
-            if all(symbols_in(entry).isdisjoint(self.states) for entry in column)
-        ]
-        return tuple(
-            sp.Add(*(self._along(column, self._along(column, entry)) for column in additive)) / 2
-            for entry in self.drift
-        )
+        terms = [self._bracket(G, self._bracket(G, self.drift)) for G in self.columns]
+        return tuple(sp.Add(*(term[i] for term in terms)) / 2 for i in range(len(self.states)))
 
-    def _along(self, direction: list[sp.Expr], expression: sp.Expr) -> sp.Expr:
+    def _bracket(self, a: Sequence[sp.Expr], b: Sequence[sp.Expr]) -> list[sp.Expr]:
+        return [self._along(a, q) - self._along(b, p) for p, q in zip(a, b, strict=True)]
+
+    def _along(self, direction: Sequence[sp.Expr], expression: sp.Expr) -> sp.Expr:
         pairs = zip(direction, self.states, strict=True)
         return sp.Add(*(step * derivative(expression, x) for step, x in pairs if step != 0))
 

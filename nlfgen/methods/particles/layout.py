@@ -29,6 +29,11 @@ class Layout:
         return 3 if self.scheme.system.continuous else 2
 
     @property
+    def in_place(self) -> bool:
+        """Whether particles move within their bank, but for resampling. That saves a copy."""
+        return not (self.scheme.system.continuous or self.scheme.quasi)
+
+    @property
     def carried(self) -> int:
         """The rows of a path: the states, and what the log-density gains."""
         return self.scheme.system.n + self.scheme.carries_density
@@ -76,8 +81,10 @@ class Layout:
         if scheme.system.sensors:
             fields += [
                 Field("family", each, "the forebear that each descends from", "int32_t"),
-                Field("inherited", (n,), "the share of each variance that lies between families"),
-                Field("inbred", (), "whether the cloud is a few forebears' copies", "int32_t"),
+                Field("collapsed", (), "the latest update's verdict", "int32_t"),
+                Field("judged_at", (), "the number of draws at that verdict", "uint64_t"),
+                Field("sound_variance", (n,), "just before the collapse"),
+                Field("last_variance", (n,), "at the latest verdict"),
             ]
         if scheme.adaptive:
             fields += [Field("pace", (), "the length of part to try next")]
@@ -103,6 +110,8 @@ class Layout:
             Field("noise", (self.noise_rows, BLOCK), "a block's normal numbers"),
             Field("end", (self.carried, BLOCK), "where a block's particles have got to"),
         ]
+        if self.in_place:
+            fields += [Field("log_weight_before", (slots,), "kept once a particle is lost")]
         if scheme.system.sensors:
             rows = RESIDUALS + max(s.m + len(self.varying(s)) for s in scheme.system.sensors)
             fields += [Field("scratch", (rows, slots), "for an update")]

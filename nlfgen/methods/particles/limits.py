@@ -21,9 +21,10 @@ FEWEST_KNOTS, MOST_KNOTS = 32, 1024
 def check_size(layout: Layout) -> None:
     size, particles = layout.size(), layout.scheme.particles
     if size > MOST_BYTES:
+        most = int(0.99 * particles * MOST_BYTES / size)
         raise ModelError(
             f"particles: {particles:,} of them make a struct of {size / 2**30:.1f} GiB for this "
-            f"model, and the limit is 2 GiB. Use at most {0.99 * particles * MOST_BYTES / size:,.0f}."
+            f"model, and the limit is 2 GiB. Use at most {most:,}."
         )
 
 
