@@ -1,4 +1,4 @@
-"""The optimal filter for one state, on a fixed grid: what the other filters are measured against."""
+"""The optimal filter for one state, on a fixed grid: what other filters are measured against."""
 
 from collections.abc import Callable
 

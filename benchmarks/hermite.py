@@ -6,6 +6,7 @@ The error is the mean squared error of a run, averaged over the runs that did no
 """
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -90,7 +91,7 @@ def example(name: str) -> Model:
 
 
 def paper(runs: int) -> None:
-    t, grid = np.arange(10_001) * 5e-4, np.linspace(-10, 10, 401)
+    t, grid = np.arange(10_001) * 5e-4, np.linspace(-9, 9, 241)
     trial = Trial(example("cubic_sensor"), t, grid, runs, cov=0)
     columns = ["failures", "error", "sd", "÷ optimum", "paper: failures", "error", "sd"]
     print(f"\nThe cubic sensor, {runs} runs: Table 3.")
@@ -114,7 +115,7 @@ def paper(runs: int) -> None:
     print_table(["threshold", *columns], rows)
 
     t = np.arange(10_001) * 2e-4
-    trial = Trial(example("quadratic_drift"), t, np.linspace(-5, 8, 401), runs // 5, 6, cov=0)
+    trial = Trial(example("quadratic_drift"), t, np.linspace(-4, 7, 301), runs // 5, 6, cov=0)
     print(f"\nThe second model, {runs // 5} runs, each stopped at x = 6.")
     compare(
         trial, [("hermite", {}), ("sle", {}), ("hermite-published", {}), ("ekf", {}), ("fhkf", {})]
@@ -156,21 +157,49 @@ def one_state_models() -> dict[str, tuple[Model, float, tuple[float, float, int]
     growth = x / 2 + 25 * x / (1 + x**2) + 8 * sp.cos(1.2 * nlfgen.t)
     ricker = x + 2.5 - sp.exp(x) / 2
     return {
-        "stochastic volatility": (model(0, sp.exp(x), 0, 1, **steps(0.95 * x, 0.1)), 1, (-7, 7, 300)),
-        "Ricker, in logs": (model(sp.exp(x), 0.25, 1, 0.5, **steps(ricker, 0.09)), 1, (-15, 5, 1000)),
-        "Cox-Ingersoll-Ross": (model(x, 0.25, 1, 0.04, **flows(1 - x, 0.7 * sp.sqrt(x))), 0.5, (0.005, 8, 500)),
-        "Gompertz, read in logs": (model(sp.log(x), 0.1, 1, 0.04, **flows(-x * sp.log(x), 0.4 * x)), 0.5, (0.02, 8, 600)),
+        "stochastic volatility": (
+            model(0, sp.exp(x), 0, 1, **steps(0.95 * x, 0.1)),
+            1,
+            (-7, 7, 300),
+        ),
+        "Ricker, in logs": (
+            model(sp.exp(x), 0.25, 1, 0.5, **steps(ricker, 0.09)),
+            1,
+            (-15, 5, 1000),
+        ),
+        "Cox-Ingersoll-Ross": (
+            model(x, 0.25, 1, 0.04, **flows(1 - x, 0.7 * sp.sqrt(x))),
+            0.5,
+            (0.005, 8, 500),
+        ),
+        "Gompertz, read in logs": (
+            model(sp.log(x), 0.1, 1, 0.04, **flows(-x * sp.log(x), 0.4 * x)),
+            0.5,
+            (0.02, 8, 600),
+        ),
         "dry friction": (model(x, 1, 0, 1, **flows(-sp.sign(x), 1)), 0.5, (-8, 8, 400)),
-        "saturating sensor": (model(sp.tanh(3 * x), 0.01, 0, 4, **flows(-x / 2, 1)), 0.5, (-9, 9, 900)),
+        "saturating sensor": (
+            model(sp.tanh(3 * x), 0.01, 0, 4, **flows(-x / 2, 1)),
+            0.5,
+            (-9, 9, 900),
+        ),
         "fine cubic sensor": (model(x**3, 0.01, 0, 2, **steps(0.9 * x, 0.1)), 1, (-6, 6, 3000)),
         "quantiser": (model(sp.floor(x), 0.01, 0, 1, **steps(0.95 * x, 0.05)), 1, (-5, 5, 700)),
         "y = sin x": (model(sp.sin(x), 0.01, 0, 1, **steps(0.9 * x, 0.1)), 1, (-6, 6, 600)),
         "y = x²": (model(x**2, 0.01, 1, 1, **steps(0.9 * x + 0.2, 0.2)), 1, (-5, 9, 1400)),
         "deep double well": (model(x, 1, 0, 1, **flows(4 * (x - x**3), 0.8)), 1, (-4, 4, 600)),
-        "logistic map": (model(x, 0.01, 0.5, 0.01, **steps(3.6 * x * (1 - x), 1e-4)), 1, (-0.2, 1.2, 600)),
-        "Kitagawa's growth model": (model(x**2 / 20, 1, 0, 5, **steps(growth, 10)), 1, (-40, 40, 500)),
+        "logistic map": (
+            model(x, 0.01, 0.5, 0.01, **steps(3.6 * x * (1 - x), 1e-4)),
+            1,
+            (-0.2, 1.2, 600),
+        ),
+        "Kitagawa's growth model": (
+            model(x**2 / 20, 1, 0, 5, **steps(growth, 10)),
+            1,
+            (-40, 40, 500),
+        ),
         "a row of wells": (model(x, 4, 0, 1, **flows(-3 * sp.sin(x), 1.5)), 2, (-30, 30, 900)),
-    }  # fmt: skip
+    }
 
 
 def variety(runs: int) -> None:
@@ -195,10 +224,11 @@ def speed(runs: int) -> None:
     entries += [("particle", {"particles": count}) for count in (50, 2000)]
     filters = {label(*entry): nlfgen.compile(model, entry[0], **entry[1]) for entry in entries}
     times = race({name: lambda flt=flt: flt.run(t, y) for name, flt in filters.items()})  # type: ignore[misc]
-    reference = nlfgen.reference(model, "hermite")
-    times |= race({"`hermite`'s reference": lambda: reference.run(t, y)}, rounds=1)
+    reference, start = nlfgen.reference(model, "hermite"), time.process_time()
+    reference.run(t, y)
+    times["`hermite`'s reference"] = time.process_time() - start
     print(f"\nOne run of the cubic sensor, 10,000 steps, on {machine()}.")
-    rows = [[name, 1e3 * time, time / times["`hermite`"]] for name, time in times.items()]
+    rows = [[name, 1e3 * each, each / times["`hermite`"]] for name, each in times.items()]
     print_table(["filter", "ms", "÷ `hermite`"], rows)
 
 

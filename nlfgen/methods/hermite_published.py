@@ -8,7 +8,7 @@ left out, since the table replaces P before anything reads it.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.target import Kernel, Target
@@ -64,13 +64,10 @@ class _State:
         return _State(alpha, beta, code.node(0), [ratio * m for m in self.m], X, X)
 
     def unless(self, code: Kernel, condition: Node, other: "_State") -> "_State":
-        def either(a: Node, b: Node) -> Node:
-            return code.select(condition, b, a)
+        def either(a: Any, b: Any) -> Any:
+            return list(map(either, a, b)) if isinstance(a, list) else code.select(condition, b, a)
 
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return _State(
-            *(list(map(either, a, b)) if isinstance(a, list) else either(a, b) for a, b in pairs)
-        )  # type: ignore[arg-type]
+        return _State(*map(either, vars(self).values(), vars(other).values()))
 
 
 def _He(x: Node, order: int) -> list[Node]:

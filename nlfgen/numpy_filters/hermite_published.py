@@ -28,7 +28,7 @@ class PublishedHermiteFilter(BilinearFilter):
     def _publish(self) -> None:
         if not np.isfinite([*self.X, *self.m, *self.P.diagonal(), self.alpha]).all():
             raise ArithmeticError("the filter has diverged")
-        mean = np.array([self.beta + self.X[0] / self.alpha])
+        mean = np.array([self.beta + self.pending * self.X[0] / self.alpha])
         self.mean = wrap(mean) if self.system.angles else mean
         self.cov = self.P[:1, :1] / self.alpha**2
 

@@ -145,7 +145,7 @@ def _forecast(
     # The array form: a QR factorisation gives the roots of S and of the posterior, and the gain.
     H, count = slopes[present] @ prior.root @ L + line, len(R)
     before = np.block([[H, cholesky(R + left)], [L, np.zeros((len(L), count))]])
-    after = np.linalg.qr(before.T, mode="r").T
+    after = np.linalg.qr(before.T)[1].T
     after = after * np.where(after.diagonal() < 0, -1, 1)
     innovation = reading.innovation(level)
     whitened = np.linalg.solve(after[:count, :count], innovation)

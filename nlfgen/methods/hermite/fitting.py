@@ -94,17 +94,21 @@ def moments_kernel(layout: Layout) -> NodeKernel:
         seen.append(code.select(clear, 1, 0))
 
     def higher(i: Subscript) -> list[Node]:
-        u = apply(whiten, minus(moved.column(i), shift))
+        counts = code.select(w[i] > 0, 1, 0)  # the powers of a node that is left out may overflow
+        u = apply(whiten, [counts * a for a in minus(moved.column(i), shift)])
         excess = congruent(whiten, as_lower(spread.column(i), n))
         for j in range(n):
             excess[j][j] -= seen[j]
         T = hermite.expected_polynomials(u, as_full(excess), code.scheme.order)
-        return [code.select(w[i] > 0, w[i] * T[k], 0) for k in terms]
+        return [w[i] * T[k] for k in terms]
 
     code.step("c_k is the mean of He_k(z) over the mixture, plus what clipping took last time.")
     shape, clipped = [], code.read_vector("c->clipped", len(terms))
-    for k, value, owed in zip(terms, code.sums("higher", higher), clipped, strict=True):
-        moment, limit = value * scale + owed, scheme.LARGEST_SHAPE * math.sqrt(hermite.factorial(k))
+    for term, value, owed in zip(terms, code.sums("higher", higher), clipped, strict=True):
+        moment, limit = (
+            value * scale + owed,
+            scheme.LARGEST_SHAPE * math.sqrt(hermite.factorial(term)),
+        )
         shape.append(code.maximum(-limit, code.minimum(limit, moment)))
     code.write_vector("c->shape", shape)
     return code

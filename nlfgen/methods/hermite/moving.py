@@ -143,7 +143,7 @@ def flow_kernel(layout: Layout) -> NodeKernel:
         offset = plus(origin, apply(root, code.z(i)))
         k = _stages(code, plus(mean, offset))
         code.step("The step's end.")
-        gain = [s * code.dot(scheme.SOLUTION, rates) for rates in k]
+        gain = [s * (rates[0] + _blend(code, scheme.SOLUTION, rates)) for rates in k]
         alive = _store(code, i, plus(offset, gain[:n]), gain[n:])
         if not adaptive:
             continue
@@ -153,9 +153,11 @@ def flow_kernel(layout: Layout) -> NodeKernel:
             variance = variances[j] + abs(gain[n + place])
             floor = tolerance.spread * abs(gain[j]) + tolerance.size * abs(mean[j])
             allowed = code.scheme.tolerance * code.call("sqrt", variance) + floor
-            squared += squared_ratio(code, s * _error(code, k[j]), allowed)
+            squared += squared_ratio(code, s * _blend(code, scheme.ERROR, k[j]), allowed)
             squared += squared_ratio(
-                code, s * _error(code, k[n + place]), 2 * code.scheme.tolerance * variance
+                code,
+                s * _blend(code, scheme.ERROR, k[n + place]),
+                2 * code.scheme.tolerance * variance,
             )
         lost = code.select(code.is_finite(rates[0] for rates in k), scheme.LOST_NODE, 0)
         code.work("strain")[i] = code.work("trial")[i] * code.select(alive, squared, lost)
@@ -176,6 +178,6 @@ def flow_kernel(layout: Layout) -> NodeKernel:
     return code
 
 
-def _error(code: Kernel, rates: Sequence[Node]) -> Node:
-    """From differences, so that a constant rate has exactly none."""
-    return code.dot(scheme.ERROR, (rate - rates[0] for rate in rates))
+def _blend(code: Kernel, weights: Sequence[float], rates: Sequence[Node]) -> Node:
+    """Of the differences from the first rate, so that a constant rate gives exactly zero."""
+    return code.dot(weights, (rate - rates[0] for rate in rates))

@@ -1,6 +1,7 @@
 """Loops over the quadrature nodes, in forms that a C compiler vectorises, and what they share."""
 
 import operator
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -56,9 +57,14 @@ class NodeKernel(Kernel):
         self.layout, self.scheme, self.n = layout, layout.scheme, layout.target.system.n
         self._first: Subscript = layout.count if rule == "grid" else 0
         self._blocks: Subscript = (GRID_POINTS if rule == "grid" else layout.count) // layout.block
-        self.counts_all = not (rule == "either" and layout.has_grid)
-        if not self.counts_all:
+        if rule == "either" and layout.has_grid:
             self._first, self._blocks = self.count("first"), self.count("blocks")
+
+    def __str__(self) -> str:
+        """Marks the loops over a block, which gcc would unroll before it could vectorise them."""
+        loop = rf"^( +)(?=for \(int j = 0; j < {self.layout.block};)"
+        mark = rf"\1{self.target.names.upper}_KEEP_LOOP\n\1"
+        return re.sub(loop, mark, super().__str__(), flags=re.MULTILINE)
 
     def for_sensor(self) -> "NodeKernel":
         """Gives dt the meaning that it has in a sensor's expressions."""

@@ -28,7 +28,9 @@ class SymbolicSystem:
             self.A = sp.Matrix([1 / sp.Symbol("alpha", positive=True)])
         else:
             self.beta = list(sp.symbols(f"beta_:{n}", real=True))
-            self.A = sp.Matrix(n, n, lambda i, j: sp.Symbol(f"A_{i}{j}", real=True) * int(j <= i))
+            self.A = sp.Matrix(
+                n, n, lambda i, j: sp.Symbol(f"A_{i}{j}", real=True)
+            ).lower_triangular()
         self.coefficients: list[tuple[str | sp.Basic, sp.Basic]] = []
         self.series: dict[str, list[hermite.Series]] = {}
         M = self.A.inv(method="LU").tolist()

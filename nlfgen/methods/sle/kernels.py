@@ -1,4 +1,4 @@
-"""The kernels of `sle`. The struct's `mean` and `cov` are X and P, those of the polynomials ψ(z)."""
+"""The kernels of `sle`. The struct's `mean` and `cov` are X and P, the moments of ψ(z)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

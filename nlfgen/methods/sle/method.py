@@ -34,7 +34,7 @@ class Sle(Method):
 
     @cached_property
     def order(self) -> int:
-        """In a bilinear model the higher polynomials never reach the first, so they are left out."""
+        """In a bilinear model the higher polynomials never act on the first, so none is kept."""
         return 1 if is_bilinear(self.system) else self.options["order"]
 
     def check(self) -> None:
