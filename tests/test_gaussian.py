@@ -13,7 +13,7 @@ from nlfgen import Model, Sensor
 from nlfgen.methods.catalogue import choose
 from nlfgen.model.model import system_of
 from tests.methods import assert_estimate, both, each
-from tests.support import example, quietly
+from tests.support import example, kalman, quietly
 
 x, v = sp.symbols("x v")
 
@@ -193,3 +193,22 @@ def test_the_smoother_with_singular_covariances(method):
         result = flt.smooth([0, 1, 2, 3], [np.nan, 2, np.nan, 8])
         np.testing.assert_allclose(result.mean, [[-1, 3], [2, 3], [5, 3], [8, 3]], atol=1e-12)
         np.testing.assert_allclose(result.cov, 0, atol=1e-12)
+
+
+def test_a_dense_linear_model_takes_its_matrices_from_tables():
+    n, random = 26, np.random.default_rng(0)
+    A, root, H = (random.standard_normal((rows, n)) / 6 for rows in (n, n, 2))
+    s, Q = sp.Matrix(sp.symbols(f"s:{n}")), root @ root.T
+    sensors = [Sensor("pair", dict(zip("ab", sp.Matrix(H) * s, strict=True)), 1)]
+    model = Model(
+        states=s,
+        transition=sp.Matrix(A) * s,
+        process_cov=Q,
+        sensors=sensors,
+        initial_mean=1,
+        initial_cov=Q,
+    )
+    t, y = np.arange(4), random.standard_normal((4, 2))
+    result = nlfgen.compile(model).run(t, y)
+    mean, cov, _ = kalman(t, y, lambda _: (A, Q), H, np.eye(2), np.ones(n), Q)
+    assert_estimate(result.mean, result.cov, mean, cov, 1e-9)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nlfgen.codegen.arrays import Array, Memory, Virtual
 from nlfgen.codegen.dialect import Dialect
@@ -97,7 +98,7 @@ class Code(Graph):
         self._add(Declare(storage, zero))
         return Memory(self, storage, shape)
 
-    def table(self, name: str, values: Sequence[float] | np.ndarray) -> Memory:
+    def table(self, name: str, values: ArrayLike) -> Memory:
         """A static table of constants, of any shape. Those too small to represent become zero."""
         numbers = np.asarray(values, dtype=float)
         numbers = np.where(np.abs(numbers) < self.dialect.smallest, 0.0, numbers)

@@ -1,12 +1,14 @@
 """Matrix algebra for kernels, unrolled or rolled alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from nlfgen.codegen.arrays import Array, Memory, Virtual
 from nlfgen.codegen.code import Code
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.statements import Subscript
+
+MOST_WRITTEN_OUT = 600  # nonzero entries; with more, a C compiler takes minutes over a product
 
 
 def rounding(code: Code, n: int) -> float:
@@ -52,6 +54,30 @@ def indexable(code: Code, name: str, matrix: Array) -> Array:
                 if not matrix[i, j].is_zero:
                     copy[i, j] = matrix[i, j]
     return copy
+
+
+def matrix_of(code: Code, name: str, rows: Sequence[Sequence[Node]], lazy: bool = False) -> Array:
+    """A matrix of known sparsity, unless it is so dense that loops over memory serve better."""
+    if not code.rolled or sum(not a.is_zero for row in rows for a in row) <= MOST_WRITTEN_OUT:
+        return code.known(name, rows, lazy)
+    matrix = code.array(name, len(rows), len(rows[0]))
+    fill(code, matrix, rows)
+    return matrix
+
+
+def fill(code: Code, matrix: Array, rows: Sequence[Sequence[Node]]) -> None:
+    """Sets a matrix in memory, taking its constant entries from a table."""
+    table = code.table(
+        "constants", [[a.detail if a.is_constant else 0 for a in row] for row in rows]
+    )
+    with code.rolling():
+        for i in code.loop(len(rows)):
+            for j in code.loop(len(rows[0])):
+                matrix[i, j] = table[i, j]
+    for i, row in enumerate(rows):
+        for j, entry in enumerate(row):
+            if not entry.is_constant:
+                matrix[i, j] = entry
 
 
 def add_symmetric(code: Code, target: Array, term: Array | None) -> None:

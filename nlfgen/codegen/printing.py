@@ -72,10 +72,16 @@ class _Printer:
         self._order = {statement: k for k, statement in enumerate(statements)}
         self._taken = {*re.findall(r"\w+", signature), *LOOP_VARIABLES, *mathlib.RESERVED}
         self._taken |= {s.storage.name for s in statements if isinstance(s, Declare)}
-        self._reads: dict[Storage, list[Node]] = defaultdict(list)
+        # Each read is listed under its array, and under its place or else among the moving reads.
+        self._reads: dict[Storage | Place, list[Node]] = defaultdict(list)
+        self._moving_reads: dict[Storage, list[Node]] = defaultdict(list)
         for node in live.depth:
             if node.op == "read":
-                self._reads[node.detail.place.storage].append(node)
+                place = node.detail.place
+                self._reads[place.storage].append(node)
+                (
+                    self._reads[place] if place.is_fixed else self._moving_reads[place.storage]
+                ).append(node)
 
     def statements(self, statements: list[Statement]) -> None:
         for statement in statements:
@@ -164,13 +170,12 @@ class _Printer:
         """Gives a variable to each earlier read that this write would spoil, if still needed."""
         after = self._order[statement]
         for target in written:
-            storage = target.storage if isinstance(target, Place) else target
-            for node in self._reads[storage]:
-                if node.number >= statement.position:
-                    break
-                place = node.detail.place
-                apart = isinstance(target, Place) and target != place and target.is_fixed
-                if not (apart and place.is_fixed) and self._needed_after(node, after):
+            if isinstance(target, Place) and target.is_fixed:
+                reads = self._reads[target] + self._moving_reads[target.storage]
+            else:
+                reads = self._reads[target.storage if isinstance(target, Place) else target]
+            for node in reads:
+                if node.number < statement.position and self._needed_after(node, after):
                     self._define(node)
 
     def _needed_after(self, root: Node, order: int) -> bool:

@@ -11,6 +11,7 @@ from nlfgen.model.symbols import dt
 from nlfgen.model.system import Observation, System
 
 WIDTH = 96
+MOST_ENTRIES = 150
 LONGEST_EXPRESSION = 1000  # characters; the kernels hold the whole of a longer one
 
 
@@ -71,10 +72,13 @@ def _matrix(name: str, matrix: sp.ImmutableMatrix) -> Iterator[str]:
         yield f"{name} = 0"
     elif matrix.is_square and all(i == j for (i, j), _ in entries):
         yield f"{name} = diag({', '.join(_text(matrix[i, i]) for i in range(matrix.rows))})"
+    elif len(entries) > MOST_ENTRIES:
+        yield f"{name} has {len(entries):,} nonzero entries; see the source."
     else:
         yield ", ".join(f"{name}[{i}][{j}] = {_text(entry)}" for (i, j), entry in entries)
 
 
 def _text(expression: sp.Expr) -> str:
-    text = sp.sstr(expression, full_prec=False)
+    # Sorting the terms of a long sum is slow, and their own order is just as repeatable.
+    text = sp.sstr(expression, full_prec=False, order="none" if len(expression.args) > 8 else None)
     return text if len(text) <= LONGEST_EXPRESSION else f"{text[:LONGEST_EXPRESSION]} ..."

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import sympy as sp
 
+from nlfgen.codegen import linalg
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.target import Kernel
 from nlfgen.methods import visibility
@@ -22,7 +23,9 @@ def tangent(code: Kernel, g: ModelFunction, x: Sequence[Node]) -> Linearisation:
     code.step(f"{g.name} and its Jacobian {slope} at the mean.")
     mean = [code.let(f"{g.name}_{i}", lower(entry)) for i, entry in enumerate(g.expressions)]
     rows = jacobian(g.expressions, code.system.states).tolist()
-    return Linearisation(mean, code.known(slope, [list(map(lower, row)) for row in rows]))
+    return Linearisation(
+        mean, linalg.matrix_of(code, slope, [list(map(lower, row)) for row in rows])
+    )
 
 
 class Ekf(GaussianMethod):

@@ -15,7 +15,11 @@ def prior_kernel(target: Target) -> Kernel:
     lower = code.lowering()
     for i, entry in enumerate(system.initial_mean):
         mean[i] = lower(entry)
-    for key, entry in sorted(system.initial_cov.todok().items()):
+    entries = sorted(system.initial_cov.todok().items())
+    if len(entries) > linalg.MOST_WRITTEN_OUT:
+        linalg.fill(code, cov, [list(map(lower, row)) for row in system.initial_cov.tolist()])
+        return code
+    for key, entry in entries:
         cov[key] = lower(entry)
     return code
 

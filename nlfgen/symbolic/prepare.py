@@ -20,7 +20,13 @@ def prepare(expr: sp.Expr) -> sp.Expr:
 
 @remembered
 def _prepare(expr: sp.Expr) -> sp.Expr:
+    if all(map(_is_arithmetic, parts(expr))):  # a dense linear model has thousands of such terms
+        return expr
     expr = elementary(expr)
     if not all(map(is_core, parts(expr, skip=lambda part: not is_core(part)))):
         return expr
     return mend_overflow(mend_singularities(expr))
+
+
+def _is_arithmetic(part: sp.Basic) -> bool:
+    return bool(part.is_Add or part.is_Mul or part.is_Symbol or part.is_Number)

@@ -47,7 +47,7 @@ def transition(code: Kernel, approximation: Approximation, prior: Belief) -> Non
     require_covariance(code, Q, failed)
     if code.target.cross:
         _give_cross(code, linalg.product(code, "moved", f.slope, prior.cov.matrix()))
-    cov = prior.cov.propagated(f.slope, [code.known("Q", Q, lazy=True), f.residual])
+    cov = prior.cov.propagated(f.slope, [linalg.matrix_of(code, "Q", Q, lazy=True), f.residual])
 
     def slack(i: int) -> Node:
         P = prior.cov.matrix()
@@ -118,7 +118,7 @@ class MomentEquations:
         FP, total = linalg.product(code, "FP", f.slope, P), code.symmetric("P_rate", n, lazy=True)
         for i, j in code.triangle(n):
             total[i, j] = FP[i, j] + FP[j, i]
-        linalg.add_symmetric(code, total, code.known("GG", noise, lazy=True))
+        linalg.add_symmetric(code, total, linalg.matrix_of(code, "GG", noise, lazy=True))
         for i, j in code.triangle(n):
             P_rate[i, j] = total[i, j]
         if self.split:

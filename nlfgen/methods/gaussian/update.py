@@ -112,7 +112,7 @@ def decorrelated(
         return Outputs(e, H, code.vector("r", [R[k][k] for k in range(m)]))
     code.step("Decorrelate the outputs. Their noise includes what the linearisation leaves out.")
     noise = code.symmetric("noise", m, zero=True)
-    linalg.add_symmetric(code, noise, code.known("R", R))
+    linalg.add_symmetric(code, noise, linalg.matrix_of(code, "R", R))
     if h.residual is not None:
         linalg.add_symmetric(code, noise, _masked(reading, "residual", h.residual, square=True))
     if m == 1:
