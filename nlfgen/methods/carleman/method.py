@@ -1,0 +1,124 @@
+"""The method: a lifted prediction, with fhkf's update, and fhkf's prediction to fall back on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+from nlfgen.codegen.target import Kernel, Target
+from nlfgen.methods import options
+from nlfgen.methods.base import Derived, Emission
+from nlfgen.methods.carleman import limits
+from nlfgen.methods.carleman.derivation import lift_sections
+from nlfgen.methods.carleman.lifted import Lifted, timed_kernel
+from nlfgen.methods.fhkf import Fhkf
+from nlfgen.methods.gaussian.covariance import Plain
+from nlfgen.methods.gaussian.linearisation import Belief, ModelFunction
+from nlfgen.methods.gaussian.prediction import MomentEquations, Prediction
+from nlfgen.methods.integration import MAX_EQUAL_STEPS, MAX_STEPS
+from nlfgen.numpy_filters.base import NumpyFilter
+from nlfgen.numpy_filters.carleman import CarlemanFilter
+from nlfgen.symbolic import carleman_rule as rule
+
+
+class Carleman(Fhkf):
+    name = "carleman"
+    title = "Carleman filter"
+    own_options: ClassVar = {
+        "order": limits.ORDER,
+        "expansions": options.whole("auto", 1, rule.MOST_LOOKS, also=("auto", None)),
+    }
+    serves_discrete = False
+
+    def check(self) -> None:
+        self.options["expansions"] = self.options["expansions"] or "auto"
+        self.lift = limits.checked_lift(self.system, self.name, self.options["order"], moving=True)
+        super().check()
+
+    @property
+    def expansions(self) -> int | None:
+        """None for the automatic rule, which has no curvature to go by at order 1."""
+        given = self.options["expansions"]
+        return given if given != "auto" else 1 if self.lift.order == 1 else None
+
+    def prediction(self, target: Target) -> Prediction:
+        if self.lift.is_affine:
+            return super().prediction(target)
+        step, lift = self.options["step"], self.lift
+        lifted = Lifted(target, lift, step)
+        fallback = MomentEquations(target, self, Plain, step).prediction("predict_gaussian")
+        is_cut = lift.order > 1 and bool(lift.cut_drifts or lift.cut_diffusions)
+        source = target.render(
+            "methods/carleman.c.j2",
+            fallback=fallback.source,
+            lifted=lifted,
+            lift=lift,
+            exact=self._exact_kernel(target) if is_cut else None,
+            expansions=self.expansions,
+            step=step,
+            most_steps=MAX_EQUAL_STEPS,
+            rule=rule,
+        )
+        operations = {"each evaluation of the lifted rates": lifted.operations}
+        operations |= {f"{name} in a recovery": n for name, n in fallback.operations.items()}
+        return Prediction(source.strip(), operations, 100 * lifted.operations, self._timing())
+
+    def _exact_kernel(self, target: Target) -> Kernel:
+        system, n, lift = self.system, self.system.n, self.lift
+        code = timed_kernel(
+            target,
+            "exact_expectations",
+            "const real mean[STATES], const real cov[STATES * STATES], "
+            "real exact[STATES * (STATES + 1)]",
+            "For each state whose series is cut short, a row of E df/dx and then its E G G'.",
+        )
+        x = code.named_states(code.input("mean", n).entries())
+        belief = Belief(x, Plain(code, code.input("cov", n * n).view(n, n)))
+        exact = code.output("exact", n * (n + 1)).view(n, n + 1)
+        if lift.cut_drifts:
+            slope = self.linearise(code, ModelFunction("f", system.f, ()), belief).slope
+            for i in lift.cut_drifts:
+                for j in range(n):
+                    exact[i, j] = slope[i, j]
+        if lift.cut_diffusions:
+            noises = self.expect(code, [system.noise[i, i] for i in lift.cut_diffusions], belief)
+            for i, noise in zip(lift.cut_diffusions, noises, strict=True):
+                exact[i, n] = noise
+        return code
+
+    def _timing(self) -> str:
+        step, parts = self.options["step"], self.expansions
+        if step is None:
+            return (
+                f"A prediction has {parts or f'up to {rule.MOST_LOOKS:,}'} stretch(es), each of as "
+                f"many Dormand-Prince steps as its tolerance needs, up to {MAX_STEPS:,}. A "
+                "recovery adds a Gaussian prediction. For bounded timing, compile with --step."
+            )
+        count = f"{parts} * ceil(dt / {parts * step:g})" if parts else f"ceil(dt / {step:g})"
+        return (
+            f"A prediction takes {count} equal Runge-Kutta steps, each with 4 evaluations of the "
+            "rates and at most one expansion. A recovery adds at most as many steps of the "
+            "Gaussian equations, so the time is bounded by dt alone."
+        )
+
+    def emit(self, target: Target) -> Emission:
+        emission = super().emit(target)
+        return emission if self.lift.is_affine else replace(emission, lanes=False)
+
+    def notes(self) -> list[str]:
+        if self.lift.is_affine:
+            note = "The dynamics are linear, so the lift closes at degree 1 and is exact."
+        else:
+            lifted = Lifted(self.target(), self.lift, self.options["step"])
+            note = (
+                f"The lift has {lifted.count - 1} monomials, and a prediction needs about "
+                f"{lifted.stack_bytes / 1000:,.1f} kB of stack."
+            )
+        return [note, *super().notes()]
+
+    def derivation(self) -> list[Derived]:
+        return super().derivation() + lift_sections(self.lift)
+
+    def reference(self) -> Callable[[], NumpyFilter]:
+        step, order = self.options["step"], self.options["order"]
+        return partial(CarlemanFilter, self.system, step, order, self.expansions)
