@@ -1,7 +1,8 @@
-"""The Fourier-Hermite filter's figures: python -m benchmarks.fhkf [speed] [pendulum] [compiling]"""
+"""The Fourier-Hermite filter's figures: python -m benchmarks.fhkf [STUDY ...]"""
 
 import argparse
 import importlib.util
+import itertools
 import os
 import resource
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import sympy as sp
 
 import nlfgen
 from benchmarks.timing import machine, print_table, race
@@ -54,6 +56,36 @@ def pendulum(runs: int = 200) -> None:
     print_table(["", *errors], [["median RMSE", *errors.values()]])
 
 
+def diffuse() -> None:
+    """The worst error of the variance, for a piece of width 1 and spreads from 1 to 10⁹."""
+    x, g = sp.symbols("x g")
+    clip = sp.Min(sp.Max(x, 0), 1)
+    rows = []
+    for label, shape in (("linear", clip), ("cubic", clip**2 * (3 - 2 * clip))):
+        sensors = [nlfgen.Sensor("sensor", {"y": x}, cov=1)]
+        model = nlfgen.Model(
+            states=[x, g],
+            transition=[x, shape],
+            sensors=sensors,
+            initial_mean=[0, 0],
+            initial_cov=1,
+        )
+        errors = []
+        for precision, order in itertools.product(("float64", "float32"), (3, "exact")):
+            ours = nlfgen.compile(model, method="fhkf", order=order, precision=precision)
+            theirs, worst = nlfgen.reference(model, method="fhkf", order=order), 0.0
+            for sd in np.geomspace(1, 1e9, 200):
+                pair = [
+                    f.Filter(mean=[0.3 * sd, 0], cov=np.diag([sd**2, 0])) for f in (ours, theirs)
+                ]
+                for f in pair:
+                    f.predict(1)
+                worst = max(worst, abs(pair[0].cov[1, 1] / pair[1].cov[1, 1] - 1))
+            errors.append(f"{worst:.0e}")
+        rows.append([label, *errors])
+    print_table(["piece", "float64, order 3", "exact", "float32, order 3", "exact"], rows)
+
+
 def compiling() -> None:
     """From the model to a filter that runs, with an empty cache."""
 
@@ -63,7 +95,10 @@ def compiling() -> None:
 
     rows = []
     for name, order in (("W1", 3), ("W2", 3), ("W2", 8), ("W3", 2), ("W3", 3), ("W3", 12)):
-        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NLFGEN_CACHE=cache):
+        with (
+            tempfile.TemporaryDirectory() as cache,
+            mock.patch.dict(os.environ, NLFGEN_CACHE=cache),
+        ):
             start, outcome = processor_time(), "built"
             try:
                 nlfgen.compile(MODELS[name](), method="fhkf", order=order)
@@ -74,7 +109,7 @@ def compiling() -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (compiling, pendulum, speed)}
+    studies = {study.__name__: study for study in (compiling, diffuse, pendulum, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(studies))
     chosen = parser.parse_args().studies or list(studies)

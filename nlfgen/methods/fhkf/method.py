@@ -144,7 +144,7 @@ class Fhkf(GaussianMethod):
 
 
 def _has_stairs(terms: Terms) -> bool:
-    found = parts(*(term.expr for term in (*terms.closed, *terms.sampled)))
+    found = parts(*(term.expr for term in terms.closed), *(term.expr for term in terms.sampled))
     return any(isinstance(part, (sp.floor, sp.ceiling)) for part in found)
 
 

@@ -19,7 +19,7 @@ from nlfgen.symbolic.expectations.forms import (
     varies,
 )
 from nlfgen.symbolic.functions import has_corners, has_jumps
-from nlfgen.symbolic.guards import has_partial, is_partial
+from nlfgen.symbolic.guards import has_partial, is_nonnegative, is_partial
 from nlfgen.symbolic.special import Guard, Near
 from nlfgen.symbolic.trees import parts, rebuild, remembered, symbols_in
 
@@ -43,6 +43,7 @@ class Cluster:
 
     curved: tuple[Direction, ...]
     flat: tuple[Direction, ...]
+    is_singular: bool  # along its one curved direction lies a pole, or the end of a domain
     variables: tuple[sp.Symbol, ...]  # one for each direction, in which the terms are written
     terms: tuple[Sampled, ...]
     written: tuple[sp.Expr, ...]  # the terms as the model has them
@@ -79,7 +80,7 @@ class Cluster:
         return any(test(expr, self.variables) for expr in self.expressions)
 
     def rule(self, degree: int) -> Rule:
-        return rule_for(len(self.curved), degree, self.is_rough)
+        return rule_for(len(self.curved), degree, self.is_rough, self.is_singular)
 
 
 def clustered(terms: Sequence[Sampled], states: Sequence[sp.Symbol]) -> tuple[Cluster, ...]:
@@ -90,13 +91,15 @@ def clustered(terms: Sequence[Sampled], states: Sequence[sp.Symbol]) -> tuple[Cl
             sorted(directions, key=lambda d: ([place[x] for x, _ in d.slopes], spelling(d)))
         )
 
-    groups: dict[tuple[Direction, ...], list[tuple[Sampled, sp.Expr, set[Direction]]]] = {}
+    groups: dict[tuple[tuple[Direction, ...], bool], list[tuple[Sampled, sp.Expr, set]]] = {}
     for term in terms:
         expr, directions = _along_directions(term.expr, frozenset(states))
         flat = set() if term.wraps else _flat(expr, in_order(directions))
-        groups.setdefault(in_order(directions - flat), []).append((term, expr, flat))
+        curved = in_order(directions - flat)
+        is_singular = len(curved) == 1 and _is_singular(term.expr, frozenset(states))
+        groups.setdefault((curved, is_singular), []).append((term, expr, flat))
     clusters = []
-    for curved, members in groups.items():
+    for (curved, is_singular), members in groups.items():
         sums: dict[Sampled, sp.Expr] = {}  # one for each output
         for term, expr, _ in members:
             key = replace(term, expr=sp.S.Zero)
@@ -105,8 +108,13 @@ def clustered(terms: Sequence[Sampled], states: Sequence[sp.Symbol]) -> tuple[Cl
         variables = tuple(map(_variable, curved + all_flat))
         merged = tuple(replace(key, expr=expr) for key, expr in sums.items())
         written = tuple(term.expr for term, _, _ in members)
-        clusters.append(Cluster(curved, all_flat, variables, merged, written))
+        clusters.append(Cluster(curved, all_flat, is_singular, variables, merged, written))
     return tuple(clusters)
+
+
+def _is_singular(expr: sp.Expr, states: States) -> bool:
+    operands = (part.args[0] for part in parts(expr) if is_partial(part) and part.func != sp.Mod)
+    return any(varies(operand, states) and not is_nonnegative(operand) for operand in operands)
 
 
 @remembered

@@ -16,6 +16,7 @@ from nlfgen.symbolic.expectations.hermite import MultiIndex
 
 # Gauss-Hermite nodes on each axis, at the least, by the number of axes.
 PER_AXIS = {1: 32, 2: 6, 3: 4, 4: 4, 5: 3}
+NEAR_A_POLE = 8  # on a lone axis; more would only reach the pole, or the domain's end, sooner
 # For corners: the spacing of an even grid, and its radius, in standard deviations.
 EVEN_GRIDS = {1: (1 / 16, 8.0), 2: (0.45, 7.0), 3: (0.9, 6.5)}
 FEW_NODES = 256
@@ -31,7 +32,8 @@ class Rule:
 
     axes: int
     degree: int
-    even: bool
+    even: bool = False
+    singular: bool = False
 
     @property
     def kind(self) -> str:
@@ -63,7 +65,8 @@ class Rule:
     def _per_axis(self) -> int:
         # An even count has no node at the mean, where a range or a bearing may be singular.
         wanted = (self.degree + 3) // 2 * 2 if self.axes <= 3 else self.degree + 1
-        return max(wanted, PER_AXIS.get(self.axes, 3))
+        least = PER_AXIS.get(self.axes, 3)
+        return max(wanted, min(least, NEAR_A_POLE) if self.singular else least)
 
     @property
     def _level(self) -> int:
@@ -79,8 +82,8 @@ class Rule:
 
 
 @lru_cache(maxsize=64)
-def rule_for(axes: int, degree: int, rough: bool) -> Rule:
-    return Rule(axes, degree, rough and axes in EVEN_GRIDS)
+def rule_for(axes: int, degree: int, rough: bool, singular: bool) -> Rule:
+    return Rule(axes, degree, rough and axes in EVEN_GRIDS, singular)
 
 
 @lru_cache(maxsize=128)

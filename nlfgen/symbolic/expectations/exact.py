@@ -14,6 +14,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import sympy as sp
+
 from nlfgen.symbolic.expectations.atoms import ONE, Atom, NoClosedForm, Series, joined, slopes
 from nlfgen.symbolic.expectations.corners import Gate, Ramp, Stair
 from nlfgen.symbolic.expectations.forms import Direction
@@ -41,14 +43,19 @@ class Residuals:
 
     def between(self, first: Series, second: Series) -> Scalar:
         """Cov(first, second), less what the slopes explain."""
-        weight, zero = self.means.weight, self.means.zero
-        return sum(
-            (
-                weight(p) * sum((weight(q) * self._pair(a, b) for b, q in second.items()), zero)
-                for a, p in first.items()
-            ),
-            zero,
-        )
+        total = self.means.zero
+        for a, p in first.items():
+            row = (self._weighted(b, q, self._pair(a, b)) for b, q in second.items())
+            total += self._weighted(a, p, sum(row, self.means.zero))
+        return total
+
+    def _weighted(self, atom: Atom, coefficient: sp.Expr, value: Scalar) -> Scalar:
+        scalars, weight = self.scalars, self.means.weight(coefficient)
+        if isinstance(atom.corner, Ramp) and atom.corner.power > 1:
+            # Long after a piece has given way to its average, its ramps overflow.
+            is_used = scalars.less(0, scalars.call("fabs", weight))
+            return scalars.select(is_used, weight * value, weight)
+        return weight * value
 
     def _pair(self, a: Atom, b: Atom) -> Scalar:
         if not has_exact_covariance(a, b):

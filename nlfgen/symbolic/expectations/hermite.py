@@ -28,10 +28,10 @@ def factorial(index: MultiIndex) -> int:
     return math.prod(map(math.factorial, Counter(index).values()))
 
 
-def count_pairs(atoms: Iterable[Atom], highest: int, most: int) -> int:
-    """Roughly how many pairs of coefficients the degrees from 2 on have. It stops beyond `most`."""
+def count_products(atoms: Iterable[Atom], highest: int, most: int) -> int:
+    """Roughly how many it takes to find the coefficients and pair them. It stops beyond `most`."""
     level: set[tuple[tuple[str, ...], Atom]] = {((), atom) for atom in atoms}
-    pairs = 0
+    products = 0
     for degree in range(1, highest + 1):
         level = {
             ((*index, axis), slope.atom)
@@ -39,10 +39,10 @@ def count_pairs(atoms: Iterable[Atom], highest: int, most: int) -> int:
             for slope in slopes(atom)
             if (axis := spelling(slope.direction)) >= max(index, default="")
         }
-        pairs += len({index for index, _ in level}) ** 2 * (degree > 1)
-        if pairs > most:
+        products += degree * len(level) + len({index for index, _ in level}) ** 2
+        if products > most:
             break
-    return pairs
+    return products
 
 
 class Derivatives:
@@ -58,7 +58,7 @@ class Derivatives:
             self._degrees.append(self._raised(self._degrees[-1]))
         for index, derivative in self._degrees[degree].items():
             norm = 1 / math.sqrt(factorial(index))
-            terms = (_term(means, *key, c * norm) for key, c in derivative.items())
+            terms = (_term(means, *key, means.weight(c) * norm) for key, c in derivative.items())
             yield index, sum(terms, means.zero)
 
     def _raised(self, lower: dict[MultiIndex, _Derivative]) -> dict[MultiIndex, _Derivative]:
@@ -74,10 +74,10 @@ class Derivatives:
         return {index: total for index in sorted(terms) if (total := collected(terms[index]))}
 
 
-def _term(means: Means, reaches: Reaches, atom: Atom, coefficient: sp.Expr) -> Scalar:
+def _term(means: Means, reaches: Reaches, atom: Atom, weight: Scalar) -> Scalar:
     """A few reaches at a time, so that a mean that has faded to zero never meets an overflow."""
     factors = [means.scalars.value(scale) * means.sd(direction) for direction, scale in reaches]
-    term = means.mean(atom) * (means.weight(coefficient) * math.prod(factors[:3]))
+    term = means.mean(atom) * (weight * math.prod(factors[:3]))
     for start in range(3, len(factors), 3):
         term = term * math.prod(factors[start : start + 3])
     return term

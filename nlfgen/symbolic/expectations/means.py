@@ -100,10 +100,10 @@ class Means:
         scalars = self.scalars
         if isinstance(coefficient, Resolved):
             _, width, degree, fine, coarse = coefficient.args
-            # Rounding grows as the ratio to the degree. The average is wrong by its inverse square,
-            # or by its inverse in a product. The limit is where the two are equal.
-            root = int(2 * degree + 1 if self._squared else degree + 2)
-            limit = (32 * scalars.epsilon) ** (-1 / root)
+            # Rounding grows as (3σ/width)^power. The average is wrong by (width/σ)², or in a
+            # product by width/σ. The limit is where the two are equal.
+            power = int(degree) * (2 if self._squared else 1)
+            limit = (3**power * scalars.epsilon) ** (-1 / (power + (1 if self._squared else 2)))
             is_lost = scalars.less(scalars.value(width) * limit, self.sd(coefficient.direction))
             return scalars.select(is_lost, scalars.value(coarse), scalars.value(fine))
         outer = parts(coefficient, skip=lambda part: not (part.is_Add or part.is_Mul))

@@ -13,14 +13,14 @@ from nlfgen.symbolic.expectations.angles import may_wrap, unwrapped
 from nlfgen.symbolic.expectations.atoms import NoClosedForm, Series, added, directions_in
 from nlfgen.symbolic.expectations.clusters import Cluster, Sampled, clustered
 from nlfgen.symbolic.expectations.forms import Direction, States, constant_factor, varies
-from nlfgen.symbolic.expectations.hermite import Derivatives, count_pairs
+from nlfgen.symbolic.expectations.hermite import Derivatives, count_products
 from nlfgen.symbolic.expectations.rules import closed_form
 from nlfgen.symbolic.functions import has_corners, has_jumps
 from nlfgen.symbolic.special import Held
 from nlfgen.symbolic.trees import parts, symbols_in
 
 MOST_ATOMS = 300  # in one term; past it, quadrature is the cheaper
-MOST_PAIRS = 10_000  # of closed forms' coefficients; more would be too many to compile
+MOST_PRODUCTS = 6_000  # for a function's closed forms; many more would not compile
 FEW_STATES = 4
 
 
@@ -115,7 +115,7 @@ def within_reach(terms: Terms, degree: int) -> Terms:
 
     tangled = list(filter(is_tangled, terms.closed))
     atoms = (atom for series in terms.series for atom in series)
-    if not tangled or count_pairs(atoms, degree, MOST_PAIRS) <= MOST_PAIRS:
+    if degree == 1 or not tangled or count_products(atoms, degree, MOST_PRODUCTS) <= MOST_PRODUCTS:
         return terms
     closed = tuple(term for term in terms.closed if term not in tangled)
     sampled = (*terms.sampled, *(Sampled(term.output, term.expr) for term in tangled))
