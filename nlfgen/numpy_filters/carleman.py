@@ -5,18 +5,22 @@
 and reads the mean and the covariance from degree 1. The update is the Fourier-Hermite filter's.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from nlfgen.model.system import System
 from nlfgen.numpy_filters.carleman_algebra import Algebra, Lifted, algebra_of, units_of
+from nlfgen.numpy_filters.ekf import ExtendedKalmanFilter
 from nlfgen.numpy_filters.fhkf import FourierHermiteFilter
 from nlfgen.numpy_filters.gaussian import Function
 from nlfgen.runtime.status import Status
 from nlfgen.symbolic import carleman_rule as rule
 
 Estimate = tuple[np.ndarray, np.ndarray, np.ndarray]  # mean, covariance and cross-covariance
+BREAKDOWNS = ArithmeticError, np.linalg.LinAlgError
 MOST_EQUAL_STEPS = 1_000_000
 
 
@@ -56,10 +60,36 @@ class CarlemanFilter(FourierHermiteFilter):
             now = self._look(estimate, 0.0, dt)
             now.require_sound(0.0)
             mean, cov, cross = march(estimate, now, dt)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            return super().predict_with_cross(dt), Status.RECOVERED
+        except BREAKDOWNS:
+            return self._recover(dt), Status.RECOVERED
         self.reset(mean, cov)
         return cross, None
+
+    def _recover(self, dt: float) -> np.ndarray:
+        """By Gaussian moments, or where those blow up too, by a tangent at or beside the mean."""
+        with suppress(*BREAKDOWNS):
+            return super().predict_with_cross(dt)
+        m, P = self.mean, self.cov
+        uncertain = np.flatnonzero(P.diagonal())
+        aside = [m + side * P[j] / np.sqrt(P[j, j]) for j in uncertain for side in (1, -1)]
+        survivors = [*self._tangents([m], dt)] or [*self._tangents(aside, dt)]
+        if not survivors:
+            raise ArithmeticError("every path blows up")
+        growths = [(cov.diagonal() / P.diagonal())[uncertain].sum() for _, cov, _ in survivors]
+        mean, cov, cross = survivors[np.argmin(growths)]
+        self.reset(mean, cov)
+        return cross
+
+    def _tangents(self, starts: list[np.ndarray], dt: float) -> Iterator[Estimate]:
+        """The EKF's predictions from those of these means that do not blow up."""
+        tangent = ExtendedKalmanFilter(self.system, self.step)
+        tangent.params, tangent.inputs, tangent.t = self.params, self.inputs, self.t
+        for start in starts:
+            with suppress(*BREAKDOWNS):
+                tangent.reset(start, self.cov)
+                cross = tangent.predict_with_cross(dt)
+                if np.isfinite(tangent.mean).all() and np.isfinite(tangent.cov).all():
+                    yield tangent.mean, tangent.cov, cross
 
     def _in_equal_parts(self, estimate: Estimate, now: Outlook, dt: float) -> Estimate:
         count = self.expansions or int(dt / (self.step or dt) * (1 - 2**-20)) + 1

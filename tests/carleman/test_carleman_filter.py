@@ -8,6 +8,7 @@ import sympy as sp
 
 import nlfgen
 from nlfgen import Model, Sensor
+from nlfgen.runtime.status import Status
 from tests import test_one_law as law
 from tests.methods import assert_estimate, both
 from tests.support import example, public_data, quietly
@@ -189,3 +190,35 @@ def test_the_published_form_runs_hiv_near_equilibrium():
     )
     assert c.ok and (np.abs(c.mean - truth.x) < 4 * np.sqrt(c.var)).all()
     assert_estimate(c.mean, c.cov, numpy.mean, numpy.cov, 1e-6)
+
+
+def test_it_survives_where_a_gaussian_tail_blows_up():
+    """Below zero, predators feed their prey, and both run away within the interval."""
+    model = Model(
+        states=[x, v],
+        drift=[x * (1 - 0.1 * v), v * (0.075 * x - 1.5)],
+        diffusion=[0.2 * x, 0.2 * v],
+        initial_mean=[110, 1.5],
+        initial_cov=[4, 70],
+    )
+    plain = nlfgen.reference(model, "ekf").Filter()
+    plain.predict(1.0)
+    compiled = nlfgen.compile(model, "carleman")
+    stepped = nlfgen.reference(model, "carleman", step=0.01)
+    for flt, within in ((compiled, 1e-6), (stepped, 1e-3)):
+        f = flt.Filter()
+        assert f.predict(1.0) == Status.RECOVERED
+        assert_estimate(f.mean, f.cov, plain.mean, plain.cov, within)
+
+    # Here the mean's own path runs away, and the start moves one sd up along the predators.
+    plain = nlfgen.reference(model, "ekf").Filter(mean=[110, 5], cov=[4, 64])
+    plain.predict(1.0)
+    for flt, within in ((compiled, 1e-6), (stepped, 1e-3)):
+        f = flt.Filter(mean=[110, -3], cov=[4, 64])
+        assert f.predict(1.0) == Status.RECOVERED
+        assert_estimate(f.mean, f.cov, plain.mean, plain.cov, within)
+
+        f = flt.Filter(mean=[110, -3], cov=[4, 1])
+        with pytest.raises(ArithmeticError):
+            f.predict(1.0)
+        assert f.mean.tolist() == [110, -3] and f.cov.tolist() == [[4, 0], [0, 1]]

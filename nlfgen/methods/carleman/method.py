@@ -1,5 +1,6 @@
-"""The method: a lifted prediction, with fhkf's update, and fhkf's prediction to fall back on."""
+"""The method: a lifted prediction, simpler ones to fall back on, and fhkf's update."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,6 +12,7 @@ from nlfgen.methods.base import Derived, Emission
 from nlfgen.methods.carleman import limits
 from nlfgen.methods.carleman.derivation import lift_sections
 from nlfgen.methods.carleman.lifted import Lifted, timed_kernel
+from nlfgen.methods.ekf import Ekf
 from nlfgen.methods.fhkf import Fhkf
 from nlfgen.methods.gaussian.covariance import Plain
 from nlfgen.methods.gaussian.linearisation import Belief, ModelFunction
@@ -51,6 +53,7 @@ class Carleman(Fhkf):
         source = target.render(
             "methods/carleman.c.j2",
             fallback=fallback.source,
+            last_resort=self._tangent_prediction(target),
             lifted=lifted,
             lift=lift,
             exact=self._exact_kernel(target) if is_cut else None,
@@ -62,6 +65,12 @@ class Carleman(Fhkf):
         operations = {"each evaluation of the lifted rates": lifted.operations}
         operations |= {f"{name} in a recovery": n for name, n in fallback.operations.items()}
         return Prediction(source.strip(), operations, 100 * lifted.operations, self._timing())
+
+    def _tangent_prediction(self, target: Target) -> str:
+        """The EKF's, with its functions renamed to stand beside the Gaussian prediction's."""
+        equations = MomentEquations(target, Ekf(self.system, {}), Plain, self.options["step"])
+        source = equations.prediction("predict_tangent").source
+        return re.sub(r"moments(?=(_rates|_error|_step_factor)?\()", "tangent", source)
 
     def _exact_kernel(self, target: Target) -> Kernel:
         system, n, lift = self.system, self.system.n, self.lift
@@ -87,18 +96,19 @@ class Carleman(Fhkf):
         return code
 
     def _timing(self) -> str:
-        step, parts = self.options["step"], self.expansions
+        step, parts, tries = self.options["step"], self.expansions, 2 * self.system.n + 3
         if step is None:
             return (
                 f"A prediction has {parts or f'up to {rule.MOST_LOOKS:,}'} stretch(es), each of as "
                 f"many Dormand-Prince steps as its tolerance needs, up to {MAX_STEPS:,}. A "
-                "recovery adds a Gaussian prediction. For bounded timing, compile with --step."
+                f"recovery adds up to {tries} Gaussian ones. For bounded timing, compile "
+                "with --step."
             )
         count = f"{parts} * ceil(dt / {parts * step:g})" if parts else f"ceil(dt / {step:g})"
         return (
             f"A prediction takes {count} equal Runge-Kutta steps, each with 4 evaluations of the "
-            "rates and at most one expansion. A recovery adds at most as many steps of the "
-            "Gaussian equations, so the time is bounded by dt alone."
+            f"rates and at most one expansion. A recovery adds up to {tries} times as many "
+            "steps of the Gaussian equations, so the time is bounded by dt alone."
         )
 
     def emit(self, target: Target) -> Emission:
