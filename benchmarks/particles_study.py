@@ -59,7 +59,7 @@ def linear_errors(flt: Any, runs: int = 100, seed: int = 0) -> tuple[float, floa
 
 
 def benes_errors(flt: Any, runs: int = 100, seed: int = 0) -> tuple[float, float, float]:
-    """The mean W₂ distance to the exact posterior, the ratio of variances, and a step's CPU time."""
+    """The mean W₂ distance to the exact posterior, the ratio of variances, and a step's time."""
     t, shift = np.arange(1.0, 11), math.log(0.5) / 2
     y = nlfgen.simulate(example("benes"), t, t0=0, runs=runs, seed=seed).y[..., 0]
     levels = (np.arange(20_000) + 0.5) / 20_000
@@ -92,13 +92,13 @@ def errors() -> None:
                 for method in METHODS
                 for count in (500, 5_000, 50_000)
                 for flt in [nlfgen.compile(example(name), method, particles=count)]
-                for distance, ratio, seconds in [measure(flt, 100 if count < 50_000 else 10)]
+                for distance, ratio, seconds in [measure(flt, {500: 100, 5_000: 30}.get(count, 6))]
             ),
         )
 
 
 def mars_errors(flt: Any, noise_scale: float = 1, runs: int = 50, seed: int = 0) -> tuple:
-    """Each state's RMSE, each state's MSE over its variance, and the share of runs that collapse."""
+    """Each state's RMSE and its MSE over its variance, and the share of runs that collapse."""
     t, params = 20.0 * np.arange(1, 11), {"noise_scale": noise_scale}
     truth = nlfgen.simulate(example("mars_entry"), t, t0=0, params=params, runs=runs, seed=seed)
     result = flt.run(t, truth.y, t0=0, params=params, seed=seed)

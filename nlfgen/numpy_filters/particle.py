@@ -195,8 +195,7 @@ class BootstrapFilter(NumpyFilter):
             return 0.0, sd
         chosen = (2 * np.arange(scheme.pilots) + 1) * scheme.particles // (2 * scheme.pilots)
         noise = self._noise(scheme.terms + scheme.extra_terms, scheme.pilots)
-        strain, after = replace(part, cloud=part.cloud.taken(chosen), noise=noise).probe(sd)
-        return strain, np.fmax(sd, after)
+        return replace(part, cloud=part.cloud.taken(chosen), noise=noise).probe(sd)
 
     def update(self, reading: Reading) -> Status | None:
         sensor, cloud = reading.sensor, self.cloud

@@ -130,7 +130,7 @@ class Part:
     def probe(self, spread: np.ndarray) -> tuple[float, np.ndarray]:
         """Sends pilots without noise, with the terms that are kept, and with all that they hold.
 
-        Returns the strain, which is above 1 if the part is too long, and their spread at its end.
+        Returns the strain, which is above 1 if the part is too long, and the spread for errors.
         """
         scheme = self.scheme
         ends = np.array(
@@ -140,8 +140,9 @@ class Part:
             ]
         )
         sound = np.isfinite(ends).all(axis=(0, 1)) & np.isfinite(self.cloud.log_weights)
+        tighter = scheme.quiet_tolerance / scheme.tolerance[0]  # for noise that is set to zero
         if not sound.any():
-            return 0.0, np.zeros_like(spread)
+            return 0.0, tighter * spread
         (quiet, kept, fuller), start = ends[..., sound], self.cloud.x[:, sound]
         gained = np.mean((kept - quiet) ** 2, axis=1)
         missing = np.mean((fuller - kept) ** 2, axis=1)
@@ -150,7 +151,8 @@ class Part:
         grain += scheme.tolerance[0] * self._unspread(spread, kept - start)
         rounding = np.mean((10 * grain) ** 2, axis=1)
         allowed = scheme.missing_of_gained * gained + scheme.missing_of_total * after + rounding
+        spread = np.fmax(spread, np.sqrt(after)) * (1 if gained.any() else tighter)
         if (before > scheme.most_contraction * (after + rounding)).any():
-            return np.inf, np.sqrt(after)
+            return np.inf, spread
         strain = np.where(missing > 0, missing / allowed, 0)
-        return float(np.max(strain, initial=0, where=~np.isnan(strain))), np.sqrt(after)
+        return float(np.max(strain, initial=0, where=~np.isnan(strain))), spread

@@ -30,6 +30,7 @@ class Scheme:
     few_families: ClassVar = 64.0  # below this it is asked how much they still matter
     copies: ClassVar = 1e-6  # the share of a variance within families that are mere copies
     parted: ClassVar = 0.75  # and that at which families no longer matter
+    fewest_siblings: ClassVar = 0.2  # a floor on the share that chance would put there
     regained: ClassVar = 0.1  # the share of a lost variance at which it counts as back
 
     # The length of a part.
@@ -94,8 +95,11 @@ class Scheme:
 
         It is tighter without noise, where each path and its density are answers in themselves.
         """
-        spread = 3e-4 if self.columns else 1e-5 if self.single else 1e-7
-        return spread, 4e-7 if self.single else 1e-10
+        return 1e-4 if self.columns else self.quiet_tolerance, 4e-7 if self.single else 1e-10
+
+    @property
+    def quiet_tolerance(self) -> float:
+        return 1e-5 if self.single else 1e-7
 
     @property
     def density_tolerance(self) -> float | None:

@@ -8,7 +8,6 @@ import sympy as sp
 
 from nlfgen.symbolic.derivatives import derivative
 from nlfgen.symbolic.divergence import divergence
-from nlfgen.symbolic.trees import symbols_in
 
 
 @dataclass(frozen=True)
