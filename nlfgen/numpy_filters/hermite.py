@@ -88,6 +88,7 @@ class HermiteFilter(NumpyFilter):
                 if last:
                     return
                 elapsed += s
+                shortest = max(shortest, limits.SHORTEST_GAIN * elapsed)
             quiet = max(s * 0.8 * limits.LARGEST_SHARE / (share + 1e-6), finest)
             s = max(min(s * np.fmax(0.85 * (error + 1e-6) ** -0.125, 0.1), quiet), shortest)
         raise ArithmeticError("the integration does not converge")

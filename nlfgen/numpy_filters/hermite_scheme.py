@@ -15,7 +15,7 @@ from nlfgen.symbolic.functions import has_jumps
 # The refit
 LEAST_DENSITY = 1e-3  # of ρ, which the series alone would take below zero
 LEAST_WEIGHT = 1e-14  # a lighter node is not moved
-LEAST_KEPT = 0.5  # a step fails if the model is finite on less of the mass than this
+LEAST_KEPT = 0.6  # a step fails if the model is finite on less of the mass than this
 LARGEST_SHAPE = 1.0  # of |c_k| / √k!; beyond it the clipped series grows humps of its own
 
 # Steps of continuous dynamics, by Merson's method
@@ -25,7 +25,8 @@ ERROR = (1 / 15, 0, -3 / 10, 4 / 15, -1 / 30)
 LOST_NODE = 1e4  # the squared error charged for a node that a step takes out of the model's domain
 LARGEST_SHARE = 0.2  # of a variance, that one step's noise may add where the dynamics bend
 FINEST_SPLIT = 32  # that rule alone makes no step shorter than dt over this
-SHORTEST_STEP = 2.0**-20  # as a share of dt; it is taken whatever its error
+# The shortest step, which is taken whatever its error, as a share of dt and of the time elapsed.
+SHORTEST_STEP, SHORTEST_GAIN = 2.0**-40, 2.0**-20
 MOST_FORCED = 500
 
 # The update
@@ -41,6 +42,7 @@ CELL = 2 * GRID_REACH / GRID_POINTS
 BLUR = 0.35  # the least variance of a peak of the likelihood, in squared cells
 BLUR_REACH = 3.0  # cells
 MOST_AT_EDGE = 1e-4
+COARSEST_GRID_LOG = 0.25  # so many nodes average their rounding errors out
 
 
 @dataclass(frozen=True)

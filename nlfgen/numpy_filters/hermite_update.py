@@ -71,7 +71,6 @@ def condition(
         evidence = peak + np.log(window.scale.diagonal()).sum() + np.log(weights.sum() / prior.mass)
         return Posterior(window.centre, window.root, z, weights / weights.sum(), evidence), peak
 
-    coarsest = limits.COARSEST_LOG / EPSILON
     if bend < limits.MOST_BEND or not scheme.surveys(sensor):
         window = whole if _is_standard(place, scale, limits.SLIGHT) else kalman
         for _ in range(limits.MOST_PASSES):
@@ -80,7 +79,7 @@ def condition(
             if not np.isfinite(peak):
                 break
             if _is_standard(m, C, limits.SETTLED):
-                if abs(peak) < coarsest:
+                if abs(peak) * EPSILON < limits.COARSEST_LOG:
                     return found, False
                 break
             window = window.moved(m, _next_size(m, C, scheme.reach))
@@ -95,7 +94,7 @@ def condition(
         m, C = weighted_moments(z, weights)
         if weights[0] + weights[-1] < limits.MOST_AT_EDGE:
             if C[0, 0] > 4 * limits.CELL**2:
-                if abs(peak) < coarsest:
+                if abs(peak) * EPSILON < limits.COARSEST_GRID_LOG:
                     return found._replace(weights=weights), False
                 break
             size = np.sqrt(limits.CELL**2 + 2 * C[0, 0])
@@ -128,7 +127,9 @@ def _forecast(
     slopes, bend = deviation(twin, sensor.h, twin.mean, offsets)
     bend[list(sensor.angles)] = wrap(bend[list(sensor.angles)])
     noise = reading.block(twin.evaluate(sensor.cov, twin.mean[:, None] + offsets))
-    alive = np.isfinite(bend[present]).all(axis=0) & np.isfinite(noise).all(axis=(0, 1))
+    alive = np.isfinite(np.square(100 * bend[present].sum(axis=0))) & np.isfinite(noise).all(
+        axis=(0, 1)
+    )
     w, z, bend = prior.weights[alive], z[:, alive], bend[:, alive]
     if w.sum() < limits.LEAST_KEPT:
         raise ArithmeticError("the sensor's model is not finite")

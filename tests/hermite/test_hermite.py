@@ -14,7 +14,7 @@ from tests.methods import assert_estimate, both
 from tests.support import STRICT, discretise, example, kalman, quietly, run, write_c
 
 x, v, a, r, wave, pull, jump, root = sp.symbols("x v a r wave pull jump root")
-OUTPUTS = {"cube": x**3, "square": x**2, "log": sp.log(x), "stairs": sp.floor(x)}
+OUTPUTS = {"cube": x**3, "square": x**2, "log": sp.log(x), "stairs": sp.floor(x), "exp": sp.exp(x)}
 
 
 @cache
@@ -55,6 +55,7 @@ def bayes(h, R, y, mean, variance, low, high):
         ("square", 1e-6, 9.0, 2.9, 1, (2.9, 3.1)),  # the other mode is all but ruled out
         ("square", 0.01, -0.3, 0.5, 1, (-3, 3)),  # beyond the sensor's range
         ("log", 0.1, -0.5, 1, 0.3, (-4, 6)),  # undefined at some nodes
+        ("exp", 0.01, 5.0, 0, 1e4, (1, 2)),  # overflows at the outer nodes
         ("stairs", 0.01, 1.0, 0, 1, (-3, 3)),
         ("size", None, 3.0, 0, 2, (-10, 10)),  # the state shows only in the noise
     ],
@@ -68,6 +69,19 @@ def test_an_update_is_bayes_rule(sensor, R, y, mean, variance, span):
         assert f.update(y, sensor) == flt.Status.OK
         assert_estimate(f.mean, f.cov, [centre], spread, within)
         assert f.log_likelihood == pytest.approx(evidence, abs=within)
+
+
+def test_a_sensor_that_overflows_on_half_of_the_prior_fails_aloud():
+    for flt in scalar():
+        with pytest.raises(ArithmeticError):
+            flt.Filter(params={"r": 0.01}, cov=1e8).update(5.0, "exp")
+
+
+def test_a_stiff_drift_on_a_vast_prior():
+    """From far out the double well forgets all but the sign, and so the prior's size."""
+    flt = nlfgen.compile(example("double_well"), "hermite")
+    wide, vast = (flt.run([0, 1], [math.nan] * 2, cov=variance) for variance in (1e2, 1e8))
+    assert vast.var[1, 0] == pytest.approx(wide.var[1, 0], rel=0.05)
 
 
 def test_forcing_that_no_jacobian_shows():
@@ -162,8 +176,8 @@ def test_three_states_from_a_point():
     t, y, A, GG = np.arange(3.0), np.array([0.1, 0.3, 1.5]), np.eye(3, k=1), np.diag([0, 0, 1.0])
     H, R, zero = np.eye(1, 3), np.full((1, 1), 0.01), np.zeros((3, 3))
     mean, cov, ll = kalman(t, y, lambda dt: discretise(A, GG, dt), H, R, zero[0], zero)
-    for method in ("hermite", "sle"):
-        result = nlfgen.compile(model, method).run(t, y)
+    for method, precision in [("hermite", "float32"), ("sle", "float64")]:
+        result = nlfgen.compile(model, method, precision=precision).run(t, y)
         assert not result.status.any()
         assert_estimate(result.mean[1:], result.cov[1:], mean[1:], cov[1:], 1e-3)
         assert result.log_likelihood == pytest.approx(ll, abs=1e-2)

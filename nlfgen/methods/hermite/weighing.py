@@ -52,7 +52,7 @@ def _regress(
     )
     curved = [k for k, remainder in enumerate(h.remainders) if remainder != 0]
 
-    code.step("The nonlinear terms of h at each node. One where they are not finite is left out.")
+    code.step("The nonlinear terms of h at each node. One where they overflow or fail is left out.")
     for i in code.each_node():
         offset = plus(origin, apply(root, code.z(i)))
         bend = h.bend(offset)
@@ -60,7 +60,8 @@ def _regress(
         noise = code.evaluate((sensor.cov[key] for key in varying), plus(mean, offset))
         row = [reading.masked(value, k) for k, value in zip(curved, bend, strict=True)]
         row += [reading.masked(value, *key) for key, value in zip(varying, noise, strict=True)]
-        alive = code.is_finite(row)
+        size = 100 * code.total(row[: len(curved)])
+        alive = code.is_finite([size * size, *row[len(curved) :]])
         w[i] = code.select(alive, code.work("trial")[i], 0)
         for k, value in enumerate(row):
             values[k, i] = code.select(alive, value, 0)
