@@ -53,9 +53,11 @@ def execute(arguments: argparse.Namespace) -> None:
             executor=executor,
         )
     comparison = replace(comparison, source=arguments.model)
-    print(json.dumps(comparison.to_dict(), indent=2) if arguments.json else comparison)
-    if arguments.report:
-        report.write([comparison.to_html()])
+    try:
+        if arguments.report:
+            report.write([comparison.to_html()])
+    finally:  # neither a full disk nor a closed pipe may lose both results
+        print(json.dumps(comparison.to_dict(), indent=2) if arguments.json else comparison)
 
 
 @contextmanager

@@ -26,9 +26,9 @@ from nlfgen.workbench.simulation import defaults_of, names
 from nlfgen.workbench.text import counted
 from nlfgen.workbench.trials import KEPT_RUNS, Candidate, Cost, Study, Trial
 
-RUNS = 100
+RUNS = 50
 REFERENCE_PARTICLES = 20_000
-DRAWN_TOGETHER, FILTERED_TOGETHER = 250, 16
+DRAWN_TOGETHER, FILTERED_TOGETHER = 250, 10
 
 Call = tuple[Any, ...]  # a function, and its arguments after the study
 
@@ -256,7 +256,7 @@ def _notes(
         notes.append(f"There is no Cramér-Rao bound: {bound}.")
     else:
         notes.append(
-            "(bound) is the posterior Cramér-Rao bound, below which no filter's RMSE can be."
+            "(bound) is the posterior Cramér-Rao bound, which an RMSE beats only by chance."
         )
     if lost:
         notes.append(f"The true state blew up in {counted(lost, 'more run')}, left out here.")

@@ -100,20 +100,28 @@ def try_on(study: Study, candidate: Candidate, first: int, x: np.ndarray, y: np.
     """Filters the runs that start with number `first`."""
     with scores.quiet(), np.errstate(all="ignore"):
         flt = _filter(study.pickled_model, candidate)
-        result = flt.run(study.t, y, study.u, study.params, seed=study.seed_for(1, first))
-        error = scores.errors(result.mean, x, system_of(study.model).angles)
-        squared, nees = error**2, scores.nees(error, result.cov)
-        ok = result.ok & np.isfinite(squared.mean(axis=1)).all(axis=1)
+        # Track by track: the loop over a batch would take longer to build than it saves.
+        results = [
+            flt.run(study.t, track, study.u, study.params, seed=study.seed_for(1, run))
+            for run, track in enumerate(y, first)
+        ]
+        mean, cov, status, ok = (
+            np.array([getattr(result, name) for result in results])
+            for name in ("mean", "cov", "status", "ok")
+        )
+        error = scores.errors(mean, x, system_of(study.model).angles)
+        squared, nees = error**2, scores.nees(error, cov)
+        ok &= np.isfinite(squared.mean(axis=1)).all(axis=1)
         kept = slice(max(KEPT_RUNS - first, 0))
         return Trial(
             ok,
-            (result.status & int(Status.COLLAPSED)).any(axis=1),
+            (status & int(Status.COLLAPSED)).any(axis=1),
             squared.mean(axis=1),
             nees.mean(axis=1),
             squared[ok].sum(axis=0),
             nees[ok].sum(axis=0),
-            result.mean[kept].copy(),
-            result.cov[kept].copy(),
+            mean[kept].copy(),
+            cov[kept].copy(),
         )
 
 
@@ -123,9 +131,9 @@ def measure(study: Study, candidate: Candidate, y: np.ndarray) -> Cost:
     def seconds(rows: int) -> float:
         best, spent = np.inf, 0.0
         while spent < TIMING:
-            start = time.perf_counter()
+            start = time.thread_time()
             flt.run(study.t[:rows], y[:rows], study.u[:rows], study.params, keep="mean")
-            took = time.perf_counter() - start
+            took = time.thread_time() - start
             best, spent = min(best, took), spent + took
         return best
 

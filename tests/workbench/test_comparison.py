@@ -50,7 +50,7 @@ def alone():
 
 def test_on_a_linear_model_the_kalman_filter_meets_the_bound():
     found = nlfgen.compare(
-        WALK, methods=["particle:particles=200", "ekf"], dt=1, steps=40, reference=8000
+        WALK, methods=["particle:particles=200", "ekf"], dt=1, steps=40, runs=100, reference=8000
     )
     kalman, particle = found.methods
     steady = (5**0.5 - 1) / 2
