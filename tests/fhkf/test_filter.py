@@ -14,6 +14,7 @@ from nlfgen.model.model import system_of
 from tests.fhkf.probe import unoptimised
 from tests.methods import assert_estimate
 from tests.support import ROOT, STRICT, example, needs, quietly, run, write_c
+from tests.test_public_data import lidar_radar
 
 x, v, k = sp.symbols("x v k")
 
@@ -92,6 +93,21 @@ def test_quantised_pendulum(swings, order, target):
     flt = nlfgen.compile(model, method="fhkf", order=order)
     errors = [flt.run(t, y, keep="mean").mean[:, 0] for y in truth.y] - truth.x[..., 0]
     assert np.median(np.sqrt(np.mean(errors**2, axis=1))) < target
+
+
+@unoptimised()
+def test_lidar_radar():
+    """The first radar row's prior covers the radar itself, so its range rate says little.
+
+    The velocity there is far off, as its variance admits. With that row the velocity's RMSE is
+    (0.60, 0.79), and even converged quadrature leaves (0.43, 0.63).
+    """
+    t, y, start, truth = lidar_radar()
+    result = nlfgen.compile(example("lidar_radar"), method="fhkf").run(t, y, mean=start)
+    squares = (result.mean - truth) ** 2
+    assert result.ok and (np.sqrt(squares[:, :2].mean(axis=0)) < 0.11).all()
+    assert (np.sqrt(np.delete(squares, 1, axis=0)[:, 2:].mean(axis=0)) < 0.52).all()
+    assert (squares[1] < 4 * result.var[1]).all()
 
 
 def test_noise_that_grows_with_the_state():
