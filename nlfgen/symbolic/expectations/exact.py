@@ -51,8 +51,9 @@ class Residuals:
 
     def _weighted(self, atom: Atom, coefficient: sp.Expr, value: Scalar) -> Scalar:
         scalars, weight = self.scalars, self.means.weight(coefficient)
-        if isinstance(atom.corner, Ramp) and atom.corner.power > 1:
-            # Long after a piece has given way to its average, its ramps overflow.
+        power = atom.corner.power if isinstance(atom.corner, Ramp) else 0
+        if atom.corner and power + sum(count for _, count in atom.powers) > 1:
+            # Long after a piece has given way to its average, its powers overflow.
             is_used = scalars.less(0, scalars.call("fabs", weight))
             return scalars.select(is_used, weight * value, weight)
         return weight * value
