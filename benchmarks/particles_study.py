@@ -181,14 +181,19 @@ def speed(peer_python: str = sys.executable) -> None:
 
 
 def growth() -> None:
-    model, t, rows = example("linear_pair"), np.arange(1.0, 6), []
+    model, t, rows = example("linear_pair"), np.arange(1.0, 9), []
     y = nlfgen.simulate(model, t, t0=0).y
     for method in METHODS:
         row: list[Any] = [method]
         for count in (10**4, 10**5, 10**6):
             flt = nlfgen.compile(model, method, particles=count)
-            best = min(timed_run(flt, t, y, t0=0)[1] for _ in range(3))
-            row.append(f"{1e9 * best / count / len(t):.0f} / {footprint(flt) / count:.0f}")
+            f, times = flt.Filter(), []
+            for reading in y:  # the first steps also pay for fresh memory
+                start = time.process_time()
+                f.predict(1.0)
+                f.update(reading)
+                times.append(time.process_time() - start)
+            row.append(f"{1e9 * min(times[2:]) / count:.0f} / {footprint(flt) / count:.0f}")
         rows.append(row)
     print_table(["linear_pair: ns a step / bytes, a particle", "10⁴", "10⁵", "10⁶"], rows)
 
