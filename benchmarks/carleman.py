@@ -5,6 +5,7 @@ import os
 import resource
 import tempfile
 import time
+import timeit
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -16,12 +17,12 @@ import numpy as np
 import sympy as sp
 
 import nlfgen
-from benchmarks.timing import machine, print_table, race
+from benchmarks.timing import machine, print_table
 from benchmarks.workloads import lorenz96
 from nlfgen import Model, Sensor
 from nlfgen.methods.catalogue import choose
 from nlfgen.model.model import system_of
-from nlfgen.runtime.status import Status
+from nlfgen.runtime.status import FAILED, Status
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 EQUILIBRIUM = {"mean": [2300, 100, 33000], "cov": np.diag([100, 10, 3000]) ** 2}
@@ -41,7 +42,7 @@ def example(name: str) -> Model:
 
 def scored(result: Any, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """The errors and each run's mean NEES, of the runs that did not fail, and how many did."""
-    kept = ~(result.status & ~int(Status.RECOVERED)).any(axis=1)
+    kept = ~(result.status & FAILED).any(axis=1)
     error = (result.mean - truth)[kept]
     nees = (error * np.linalg.solve(result.cov[kept], error[..., None])[..., 0]).sum(axis=-1)
     return error, nees.mean(axis=1), int((~kept).sum())
@@ -94,10 +95,13 @@ def accuracy(runs: int = 100) -> None:
 
 def _hiv_scores(t: np.ndarray, runs: int, filters: list[Any], **given: Any) -> list[str]:
     """Mean absolute errors / mean NEES, on paths that stay positive."""
-    truth = nlfgen.simulate(example("hiv"), t, runs=2 * runs, t0=0, **given)
+    truth = nlfgen.simulate(example("hiv"), t, runs=runs + runs // 4, t0=0, **given)
     kept, cells = np.flatnonzero((truth.x > 0).all(axis=(1, 2)))[:runs], []
     for flt in filters:
         error, nees, failed = scored(flt.run(t, truth.y[kept], t0=0, **given), truth.x[kept])
+        if not len(error):
+            cells.append(f"{failed} of {failed} fail")
+            continue
         means = ", ".join(f"{e:.4g}" if e > 999 else f"{e:.3g}" for e in np.abs(error).mean((0, 1)))
         cells.append(f"{means} / {nees.mean():.2g}" + f", {failed} fail" * bool(failed))
     return cells
@@ -107,7 +111,8 @@ def hiv() -> None:
     """Mean absolute errors / mean NEES."""
     methods = ["ekf", "ukf", "carleman", "carleman-published"]
     filters = [nlfgen.compile(example("hiv"), method) for method in methods]
-    acute = _hiv_scores(np.arange(1.0, 11), 200, filters)
+    acute = _hiv_scores(np.arange(1.0, 11), 200, filters[:-1])
+    acute += _hiv_scores(np.arange(1.0, 11), 5, filters[-1:])  # it diverges, and slowly
     settled = _hiv_scores(np.arange(1.0, 101), 100, filters, **EQUILIBRIUM)
     print_table(["Method", "acute", "near equilibrium"], zip(methods, acute, settled, strict=True))
 
@@ -127,8 +132,8 @@ def paper() -> None:
 
 
 def speed() -> None:
-    """Microseconds for a prediction of 0.5 and an update on Lorenz-63."""
-    model, t = example("lorenz63"), 0.5 * np.arange(1, 5)
+    """CPU microseconds for a prediction of 0.5 and an update on Lorenz-63."""
+    model, t = example("lorenz63"), 0.5 * np.arange(1, 11)
     y = nlfgen.simulate(model, t, t0=0).y
     filters = {
         "ukf": nlfgen.compile(model, "ukf"),
@@ -137,7 +142,10 @@ def speed() -> None:
         "carleman, float32": nlfgen.compile(model, "carleman", precision="float32"),
         "carleman in NumPy": nlfgen.reference(model, "carleman"),
     }
-    best = race({name: partial(flt.run, t, y, t0=0) for name, flt in filters.items()}, rounds=2)
+    best = {}
+    for name, flt in filters.items():
+        timer = timeit.Timer(partial(flt.run, t, y, t0=0), timer=time.process_time)
+        best[name] = min(timer.repeat(2 if "NumPy" in name else 20, 1))
     rows = [[name, 1e6 * s / len(t), s / best["carleman"]] for name, s in best.items()]
     print_table(["Filter", "µs a step", "over carleman"], rows)
     method = choose(system_of(model), "carleman", {})

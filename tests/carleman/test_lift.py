@@ -12,7 +12,7 @@ from nlfgen import Model, ModelError
 from nlfgen.methods.catalogue import choose
 from nlfgen.model.model import system_of
 from nlfgen.symbolic.carleman_kronecker import kronecker_blocks, words
-from tests.support import example
+from tests.support import STRICT, example, run, write_c
 
 x, v = sp.symbols("x v")
 CENTRE = (0.4, -0.7)
@@ -109,3 +109,13 @@ def test_refusals_name_a_better_method(method, states, dynamics, message):
     model = Model(states=states, **dynamics, initial_mean=0, initial_cov=1)
     with pytest.raises(ModelError, match=message):
         nlfgen.compile(model, method)
+
+
+@pytest.mark.parametrize("options", [{"order": 1}, {"step": 0.1}, {"expansions": 2}, {}])
+@pytest.mark.parametrize(
+    "dynamics", [{"drift": [-(x**3)]}, {"drift": [0], "diffusion": sp.sqrt(1 + x**2)}]
+)
+def test_every_branch_of_the_templates_is_strict_c(dynamics, options, tmp_path):
+    model = Model(states=[x], **dynamics, initial_mean=1, initial_cov=0.1)
+    source = write_c(model, tmp_path, "carleman", precision="float32", **options)
+    run(["cc", *STRICT, "-S", source, "-o", tmp_path / "model.s"])
