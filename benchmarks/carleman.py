@@ -117,7 +117,7 @@ def hiv() -> None:
     print_table(["Method", "acute", "near equilibrium"], zip(methods, acute, settled, strict=True))
 
 
-def paper() -> None:
+def paper(runs: int = 100) -> None:
     """The paper's Tables 2 and 3, and ours from near equilibrium with p = 100, which fits them."""
     model, rows = example("hiv"), []
     filters = [nlfgen.compile(model, "carleman-published", order=order) for order in (2, 3)]
@@ -125,7 +125,7 @@ def paper() -> None:
     start = {"mean": [23000, 77, 2570], "cov": np.diag([100, 10, 300]) ** 2}
     for (sd, eta, interval), printed in PAPER.items():
         t = interval * np.arange(1, 100 / interval + 1)
-        ours = _hiv_scores(t, 100, filters, params={"p": 100, "count_sd": sd, "eta": eta}, **start)
+        ours = _hiv_scores(t, runs, filters, params={"p": 100, "count_sd": sd, "eta": eta}, **start)
         rows.append([f"{sd}, {eta}, {interval}", *printed, *(c.split(" / ")[0] for c in ours)])
     theirs = ["paper's 2-EKF", "paper's 3-EKF", "paper's EKF"]
     print_table(["G, η, Δ", *theirs, "published, 2", "published, 3", "ekf", "carleman"], rows)
