@@ -117,7 +117,7 @@ def hiv() -> None:
     print_table(["Method", "acute", "near equilibrium"], zip(methods, acute, settled, strict=True))
 
 
-def paper(runs: int = 100) -> None:
+def paper(runs: int = 16) -> None:
     """The paper's Tables 2 and 3, and ours from near equilibrium with p = 100, which fits them."""
     model, rows = example("hiv"), []
     filters = [nlfgen.compile(model, "carleman-published", order=order) for order in (2, 3)]
