@@ -7,17 +7,29 @@ with ψ = ψ(z) of degrees 1 to `order`, and z = M (x − β). For one state M i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import sympy as sp
 
-from nlfgen.model.system import System
 from nlfgen.symbolic import hermite
 from nlfgen.symbolic.expectations import gaussian_mean
 from nlfgen.symbolic.hermite import Index, Matrix, Series, combination, shifted
 
 # Takes a name, some expressions and a degree, and gives each one's Hermite series to that degree.
 Expand = Callable[[str, Sequence[sp.Expr], int], list[Series]]
+
+
+class Dynamics(Protocol):
+    """What is needed of a model: dx = f dt + diffusion dW, whose noise is G Gᵀ."""
+
+    @property
+    def states(self) -> Sequence[sp.Symbol]: ...
+    @property
+    def f(self) -> Sequence[sp.Expr]: ...
+    @property
+    def diffusion(self) -> sp.ImmutableMatrix: ...
+    @property
+    def noise(self) -> sp.ImmutableMatrix: ...
 
 
 @dataclass(frozen=True)
@@ -28,17 +40,17 @@ class Bilinear:
     G: list[list[list[Any]]]
 
 
-def degree_of_diffusion(system: System) -> int | None:
+def degree_of_diffusion(system: Dynamics) -> int | None:
     """For one state and a polynomial g, whose C tensor is then a finite sum. Otherwise None."""
     x, entries = system.states[0], list(system.diffusion)
-    if system.n > 1 or not all(entry.is_polynomial(x) for entry in entries):
+    if len(system.states) > 1 or not all(entry.is_polynomial(x) for entry in entries):
         return None
     return max((int(sp.degree(entry, x)) for entry in entries if entry != 0), default=0)
 
 
-def bilinear_system(system: System, expand: Expand, M: Matrix, order: int) -> Bilinear:
+def bilinear_system(system: Dynamics, expand: Expand, M: Matrix, order: int) -> Bilinear:
     """Itô's lemma with ∂ψ_j/∂z_a = j_a ψ_{j−e_a}: equations 3.27 to 3.30. M is lower triangular."""
-    n, highest, finite = system.n, 2 * order - 1, degree_of_diffusion(system)
+    n, highest, finite = len(system.states), 2 * order - 1, degree_of_diffusion(system)
 
     def whitened(series: Sequence[Series]) -> list[Series]:
         return [combination(M[a][: a + 1], series[: a + 1]) for a in range(n)]
