@@ -1,6 +1,5 @@
 """The method: a lifted prediction, simpler ones to fall back on, and fhkf's update."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -67,10 +66,9 @@ class Carleman(Fhkf):
         return Prediction(source.strip(), operations, 100 * lifted.operations, self._timing())
 
     def _tangent_prediction(self, target: Target) -> str:
-        """The EKF's, with its functions renamed to stand beside the Gaussian prediction's."""
-        equations = MomentEquations(target, Ekf(self.system, {}), Plain, self.options["step"])
-        source = equations.prediction("predict_tangent").source
-        return re.sub(r"moments(?=(_rates|_error|_step_factor)?\()", "tangent", source)
+        ekf, step = Ekf(self.system, {}), self.options["step"]
+        equations = MomentEquations(target, ekf, Plain, step, "tangent")
+        return equations.prediction("predict_tangent").source
 
     def _exact_kernel(self, target: Target) -> Kernel:
         system, n, lift = self.system, self.system.n, self.lift

@@ -83,12 +83,13 @@ class MomentEquations:
         approximation: Approximation,
         form: type[Covariance],
         step: float | None,
+        name: str = "moments",
     ) -> None:
         self.target, self.approximation, self.form = target, approximation, form
         self.n = n = target.system.n
         self.split = form is Factored or target.cross
         self._root_offset = n + linalg.symmetric_size(n, target.rolled)
-        self.ode = Integrator(target, "moments", self._root_offset + self.split * n * n, step)
+        self.ode = Integrator(target, name, self._root_offset + self.split * n * n, step)
 
     def prediction(self, name: str = "predict_estimate") -> Prediction:
         rates, predict = self._rates(), self._predict(name)
@@ -174,7 +175,7 @@ class MomentEquations:
         else:
             for i, j in code.triangle(n):
                 P[i, j] = prior.cov.matrix()[i, j]
-        code.invoke("integrate_moments", "f", z, code.scalar("dt"), checked=True)
+        code.invoke(f"integrate_{self.ode.name}", "f", z, code.scalar("dt"), checked=True)
         if self.target.cross:
             cross = code.output("cross", n * n).view(n, n)
             for i in code.loop(n):
