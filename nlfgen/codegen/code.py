@@ -71,7 +71,7 @@ class Code(Graph):
         return self._given(name, shape, "output")
 
     def state(self, name: str, *shape: int) -> Memory:
-        """An output that is part of the filter. SIMD lanes that have left keep their values."""
+        """An output that is part of the filter, and so was checked when it was stored."""
         return self._given(name, shape, "state")
 
     def _given(self, name: str, shape: tuple[int, ...], kind: str) -> Memory:

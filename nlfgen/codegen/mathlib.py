@@ -34,7 +34,7 @@ _NAME = re.compile(r"(?<!\.)(?<!->)\b(?:(?:real|near)_[a-z0-9_]+|sincos_pair)\b"
 _MEMBER = re.compile(r"\b(?:real|near)_\w+;")
 
 RESERVED = frozenset(
-    {"real", "scalar", "mask", "LANES", "splat", "choose", "choose_mask", "any_lane"}
+    {"real", "scalar", "mask", "LANES", "splat", "choose", "choose_mask", "any_lane", "all_lanes"}
     | {form.format(name) for name in FUNCTIONS for form in ("real_{}", "near_{}", "real_{}_far")}
     | {
         name

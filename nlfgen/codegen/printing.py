@@ -45,10 +45,8 @@ def print_function(code: Code, live: Liveness, signature: str, purpose: str, ok:
     printer.statements(live.body)
     lines = printer.lines
     returns = re.search(r"\bstatus \w+\(", signature) is not None
-    if code.dialect.lanes and returns:
-        lines[:0] = ["    mask active = f->active;", "    status outcome = {0};"]
     if returns:
-        lines.append(f"    return {'outcome' if code.dialect.lanes else ok};")
+        lines.append(f"    return {'f->outcome' if code.dialect.lanes else ok};")
     used = set(
         re.findall(r"(?<![\w.>])\w+", re.sub(r"/\*.*?\*/", "", "\n".join(lines), flags=re.S))
     )
@@ -198,9 +196,7 @@ class _Printer:
         if self._text(node).text == str(place):
             return
         self._save_reads(statement, [place])
-        if self._dialect.lanes and place.storage.kind == "state":
-            self._line(f"{place} = choose(active, {self._value(node)}, {place});")
-        elif self._is_update(node, place):
+        if self._is_update(node, place):
             self._line(f"{place} {node.op}= {self._text(node.args[1]).text};")
         else:
             self._line(f"{place} = {self._value(node)};")
@@ -230,10 +226,10 @@ class _Printer:
 
     def _require(self, statement: Require) -> None:
         condition = self._text(statement.condition)
-        failed = syntax.negated(condition, self._dialect).text
         if self._dialect.lanes:
-            self._line(f"leave(&active, &outcome, {failed}, {statement.status});")
+            self._line(f"leave_unless(f, {condition.text}, {statement.status});")
         else:
+            failed = syntax.negated(condition, self._dialect).text
             self._guarded(failed, f"return {statement.status};")
 
     def _call(self, statement: Call) -> None:
@@ -251,8 +247,7 @@ class _Printer:
         name = self._fresh(f"{statement.function.partition('_')[0]}_outcome")
         self._line(f"const status {name} = {call};")
         if self._dialect.lanes:
-            self._line(f"outcome |= {name} & active;")
-            self._line(f"active &= {name} == 0;")
+            self._line(f"if (any_lane({name} != 0)) leave(f, {name} != 0, {name});")
         else:
             self._guarded(f"{name} != {self._ok}", f"return {name};")
 

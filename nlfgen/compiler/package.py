@@ -1,6 +1,5 @@
 """A generated package: the C library for firmware and the Python package, in one folder."""
 
-import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,9 +10,9 @@ from nlfgen._version import __version__
 from nlfgen.codegen.target import Target
 from nlfgen.compiler import selftest
 from nlfgen.compiler.modules import module_source, spec_of
-from nlfgen.compiler.sources import Generated, generate
+from nlfgen.compiler.sources import Generated, generate, struct_bytes
 from nlfgen.files import write_folder
-from nlfgen.methods.base import Emission, Method
+from nlfgen.methods.base import Method
 from nlfgen.runtime import build, store
 from nlfgen.runtime.errors import FilterWarning
 from nlfgen.runtime.native import NativeEngine
@@ -33,7 +32,7 @@ class Package:
 def package_files(method: Method, generated: Generated | None = None) -> Package:
     generated, target = generated or generate(method), method.target()
     name, vectors = target.names.prefix, selftest.make_vectors(method)
-    struct_bytes = _struct_bytes(target, generated.emission)
+    size = struct_bytes(target, generated.emission)
 
     def render(template: str) -> str:
         return target.render(
@@ -41,7 +40,7 @@ def package_files(method: Method, generated: Generated | None = None) -> Package
             method=method,
             version=__version__,
             emission=generated.emission,
-            struct_bytes=struct_bytes,
+            struct_bytes=size,
             vectors=vectors,
             numbers=lambda values: ", ".join(_number(target, value) for value in values),
         )
@@ -56,7 +55,7 @@ def package_files(method: Method, generated: Generated | None = None) -> Package
     }
     for path in sorted(RUNTIME.glob("*.py")):
         files[f"_runtime/{path.name}"] = COPIED + path.read_text(encoding="utf-8")
-    return Package(files, generated, vectors, struct_bytes)
+    return Package(files, generated, vectors, size)
 
 
 def write_package(method: Method, folder: Path, built: bool, force: bool) -> Package:
@@ -95,23 +94,3 @@ def _number(target: Target, value: float) -> str:
     """To twelve digits, which drops those that differ from one machine's NumPy to another's."""
     tiny = abs(value) < target.dialect.smallest
     return target.dialect.literal(0.0 if tiny else float(f"{value:.12g}"))
-
-
-def _struct_bytes(target: Target, emission: Emission) -> int:
-    """As templates/c/types.j2 lays it out, with each member aligned to its own size."""
-    system, real = target.system, target.dialect.size
-    carries = int(target.dialect.single)
-    size = real * (
-        len(system.parameters)
-        + len(system.inputs)
-        + target.keeps_time * (1 + carries)
-        + sum(sensor.m + 1 for sensor in system.sensors)
-        + any(sensor.continuous for sensor in system.sensors)
-        + (2 + carries)
-    )
-    widest = real
-    for field in emission.fields:
-        width = real if field.type == "real" else int("".join(filter(str.isdigit, field.type))) // 8
-        size += -size % width + width * math.prod(field.shape)
-        widest = max(widest, width)
-    return size + -size % widest

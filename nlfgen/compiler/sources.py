@@ -76,6 +76,7 @@ def _lanes(method: Method, portable: Target) -> str:
     target = replace(portable, dialect=replace(portable.dialect, lanes=True))
     emission = method.emit(target)
     context = _context(method, target, emission)
+    context["reals"] = struct_bytes(target, emission) // target.dialect.size
     body = target.render("host/lanes.c.j2", steps=_steps(target, emission), **context)
     return _variant(target, "the filter on several tracks at once, in SIMD lanes", body, context)
 
@@ -152,3 +153,23 @@ def _context(method: Method, target: Target, emission: Emission) -> dict[str, An
         "small": emission.cost <= SMALL,
         "rows_per_check": min(max(OPERATIONS_PER_CHECK // (emission.cost + 1), 1), most_rows),
     }
+
+
+def struct_bytes(target: Target, emission: Emission) -> int:
+    """As templates/c/types.j2 lays it out, with each member aligned to its own size."""
+    system, real = target.system, target.dialect.size
+    carries = int(target.dialect.single)
+    size = real * (
+        len(system.parameters)
+        + len(system.inputs)
+        + target.keeps_time * (1 + carries)
+        + sum(sensor.m + 1 for sensor in system.sensors)
+        + any(sensor.continuous for sensor in system.sensors)
+        + (2 + carries)
+    )
+    widest = real
+    for field in emission.fields:
+        width = real if field.type == "real" else int("".join(filter(str.isdigit, field.type))) // 8
+        size += -size % width + width * math.prod(field.shape)
+        widest = max(widest, width)
+    return size + -size % widest

@@ -163,9 +163,10 @@ class Plain(Covariance):
     def check(self, others: Sequence[Node], slack: Slack | None, status: str) -> None:
         code = self.code
         variances = [self._P[i, i] for i in range(self.n)]
-        code.require(code.is_finite([*others, *variances]), status)
+        changed = [variance for variance in variances if not is_known_sound(variance)]
+        code.require(code.is_finite([*others, *changed]), status)
         if slack is None:
-            code.require(code.all(variance >= 0 for variance in variances), status)
+            code.require(code.all(variance >= 0 for variance in changed), status)
             return
         self._doubtful = code.let("doubtful", ~code.all(variance > 0 for variance in variances))
         with code.only_if(self._doubtful):
@@ -179,6 +180,13 @@ class Plain(Covariance):
 
     def _write(self) -> None:
         linalg.store_symmetric(self.code, self.stored(self.code), self._P)
+
+
+def is_known_sound(value: Node) -> bool:
+    """Whether it is the stored value, which was checked, or that plus a positive constant."""
+    if value.op == "+" and value.args[1].is_constant:
+        value = value.args[0]
+    return value.op == "read" and value.detail.place.storage.kind == "state"
 
 
 def _variances_first(code: Kernel, P: Array) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.target import Kernel, Target
 from nlfgen.methods.base import Field
-from nlfgen.methods.gaussian.covariance import Covariance, Slack
+from nlfgen.methods.gaussian.covariance import Covariance, Slack, is_known_sound
 from nlfgen.methods.gaussian.linearisation import Belief
 
 
@@ -25,7 +25,8 @@ def commit(
 ) -> None:
     """Stores the belief if it is sound and `finite` are; otherwise leaves with `status`."""
     code.step("Nothing is stored unless the result is finite, with no negative variance.")
-    belief.cov.check([*finite, *belief.mean], slack, status)
+    changed = [value for value in belief.mean if not is_known_sound(value)]
+    belief.cov.check([*finite, *changed], slack, status)
     code.step("Store the estimate" + ("." if code.rolled else ", computing the covariances."))
     _store(code, belief)
 
