@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := build/demo
+PEER := build/particles-venv
 
 .PHONY: demo test lint bench firmware generated clean
 
@@ -22,9 +23,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench $(PEER)/.ready
 	test -d /usr/include/eigen3 || { apt-get update && apt-get install -y libeigen3-dev g++; }
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.particles_study speed --peer-python $(PEER)/bin/python
 
 firmware: $(VENV)/.has-test
 	$(MAKE) -C examples/firmware NLFGEN="$(abspath $(BIN))/nlfgen"
@@ -37,6 +39,12 @@ clean:
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# The particles package pins an old NumPy, so it gets an environment of its own.
+$(PEER)/.ready:
+	$(PYTHON) -m venv $(PEER)
+	$(PEER)/bin/python -m pip install --quiet particles
+	touch $@
 
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python

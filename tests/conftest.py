@@ -1,6 +1,16 @@
 import os
 from pathlib import Path
 
+import pytest
+
 # Tests build into a cache of their own, which the workers of one run share.
 os.environ.setdefault("NLFGEN_CACHE", str(Path(__file__).parent.parent / "build" / "test-cache"))
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# The suite builds some 200 filters, and this takes a third of the time of the shipped -O3. gcc's
+# second flag keeps fused multiply-add. Set the variable to nothing to test all as it is shipped.
+os.environ.setdefault("NLFGEN_CFLAGS", "-O1 -fexpensive-optimizations")
+
+
+@pytest.fixture
+def shipped_flags(monkeypatch):
+    monkeypatch.delenv("NLFGEN_CFLAGS")

@@ -105,7 +105,7 @@ def test_dry_friction_comes_to_rest():
     assert_estimate(mean, cov, [0], 0.02, 1e-3)
 
 
-def test_a_blow_up_fails_and_returns():
+def test_a_blow_up_fails_and_returns(shipped_flags):
     model = Model(states=[x], drift=[x**2], initial_mean=[1], initial_cov=0.01)
     flt = nlfgen.compile(model, "ekf")
     assert predicted(flt, 0.5)[0] == pytest.approx(2, rel=1e-7)
@@ -114,7 +114,7 @@ def test_a_blow_up_fails_and_returns():
 
 
 @pytest.mark.parametrize("options", [{}, {"optimize": "size"}], ids=["rows", "loops"])
-def test_fifteen_states_in_each_kind_of_code(options):
+def test_fifteen_states_in_each_kind_of_code(options, shipped_flags):
     load = workload("W3", 40)
     load.y[::3, 1] = np.nan
     flt, reference = both(load.model, "ekf", **options)

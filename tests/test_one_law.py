@@ -81,7 +81,7 @@ def test_discrete(method):
 
 
 @each(SOUND)
-def test_continuous(method):
+def test_continuous(method, shipped_flags):
     for flt in both(linear_model(True), method):
         check_filter(flt, method, True)
 

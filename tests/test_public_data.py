@@ -7,6 +7,8 @@ import nlfgen
 from tests.methods import both, each
 from tests.support import example, public_data
 
+pytestmark = pytest.mark.usefixtures("shipped_flags")
+
 
 @each(["ekf", "ukf-sqrt", "fhkf"])
 def test_nile(method):

@@ -5,8 +5,10 @@ model and so is compiled once. The other parts are plain libraries with one loop
 """
 
 import io
+import os
 import platform
 import re
+import shlex
 import sys
 import sysconfig
 from collections.abc import Mapping
@@ -38,7 +40,7 @@ def shipped_key(sources: Sources, part: str, level: int) -> str:
 
 def build(sources: Sources, part: str) -> Path:
     compiler = find_compiler()
-    flags = [*FLAGS, *compiler.tuning]
+    flags = [*FLAGS, *compiler.tuning, *shlex.split(os.environ.get("NLFGEN_CFLAGS", ""))]
     wrapper = [str(_wrapper(sources[f"{HOST}/host.h"], compiler))] if part == "core" else []
     facts = [
         PLATFORM,

@@ -1,6 +1,7 @@
 """Reads E g, Cov(g, x) and Cov g off a filter, and finds them again by brute force."""
 
 import math
+import os
 from typing import NamedTuple
 from unittest import mock
 
@@ -10,7 +11,6 @@ from numpy.polynomial import hermite_e, legendre
 
 import nlfgen
 from nlfgen import Model, Sensor
-from nlfgen.runtime import build
 from tests.support import quietly
 
 x, y, a, b = sp.symbols("x y a b", real=True)
@@ -40,7 +40,7 @@ def model_of(g, states=(x, y), angles=()):
 
 def unoptimised():
     """These filters take a few steps each, and optimising them is most of the tests' time."""
-    return mock.patch.object(build, "FLAGS", (*build.FLAGS, "-O0"))
+    return mock.patch.dict(os.environ, NLFGEN_CFLAGS="-O0")
 
 
 class Probe:
