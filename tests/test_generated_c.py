@@ -14,6 +14,7 @@ from nlfgen.compiler.sources import generate
 from nlfgen.methods.catalogue import choose
 from nlfgen.model.model import system_of
 from tests.firmware import RUNS_FIRMWARE, VARIANTS, build_image, emulate
+from tests.methods import SOUND, settings
 from tests.support import SANITISE, STRICT, example, needs, quietly, run, write_c
 
 
@@ -171,3 +172,10 @@ def test_names_that_mean_something_in_c_or_python(tmp_path):
         [0, 1], {hostile: [np.nan] * 2, "y": [np.nan] * 2}, params={"int_": 9}
     ).to_pandas()
     assert [table[state.name][1] for state in states] == [1, 2, 9, 4, 5, 6, 7]
+
+
+@pytest.mark.parametrize("method", SOUND)
+def test_the_smallest_model_compiles_strictly(method, tmp_path):
+    """One state, no noise and no sensor leave loops of one pass, and much that is unused."""
+    model = Model(states=[sp.Symbol("x")], drift=[0], initial_mean=1, initial_cov=0)
+    run(["cc", *STRICT, "-c", write_c(model, tmp_path, **settings(method))], cwd=tmp_path)
