@@ -107,10 +107,10 @@ def test_dry_friction_comes_to_rest():
 
 def test_a_blow_up_fails_and_returns(shipped_flags):
     model = Model(states=[x], drift=[x**2], initial_mean=[1], initial_cov=0.01)
-    flt = nlfgen.compile(model, "ekf")
-    assert predicted(flt, 0.5)[0] == pytest.approx(2, rel=1e-7)
-    batch = quietly(flt.run, [0, 2], np.empty((3, 2, 0)), mean=[1, 0.25, -1])
-    np.testing.assert_allclose(batch.mean[:, 1, 0], [np.nan, 0.5, -1 / 3], rtol=1e-7)
+    for flt in both(model, "ekf"):
+        assert predicted(flt, 0.5)[0] == pytest.approx(2, rel=1e-7)
+        batch = quietly(flt.run, [0, 2], np.empty((3, 2, 0)), mean=[1, 0.25, -1])
+        np.testing.assert_allclose(batch.mean[:, 1, 0], [np.nan, 0.5, -1 / 3], rtol=1e-7)
 
 
 @pytest.mark.parametrize("options", [{}, {"optimize": "size"}], ids=["rows", "loops"])

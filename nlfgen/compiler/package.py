@@ -83,8 +83,9 @@ def _warn_unless_it_passes(method: Method, package: Package) -> None:
     if not selftest.passes(package.vectors, method, track):
         warnings.warn(
             "The filter fails its self-test: within a few steps it strays from the NumPy "
-            f"reference, so this model is too ill-conditioned for {method.describe()}. "
-            'Try float64, form="sqrt", a narrower prior, or states that lie nearer to zero.',
+            f"reference, so this model is too ill-conditioned for {method.describe()}. In float32, "
+            'try form="sqrt" or float64. Otherwise look for a slope that is infinite near the '
+            "prior, as a square root's is at zero, or narrow the prior.",
             FilterWarning,
             stacklevel=2,
         )

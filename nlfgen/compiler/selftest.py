@@ -8,13 +8,15 @@ import numpy as np
 
 from nlfgen.compiler.modules import spec_of
 from nlfgen.methods.base import Method
+from nlfgen.model.system import System
 from nlfgen.numpy_filters.algebra import cholesky, wrap
 from nlfgen.numpy_filters.engine import NumpyEngine
 from nlfgen.numpy_filters.track import NumpyTrack
 from nlfgen.runtime.engine import Track
 from nlfgen.runtime.status import FAILED
+from nlfgen.symbolic.functions import has_corners
 
-ROWS = 4
+ROWS, ROUGH_ROWS = 4, 2
 INPUT_SIZES = (0.5, 0.0, 10.0)  # tried in turn, since any one may lie outside the model's domain
 
 
@@ -39,7 +41,7 @@ class Vectors:
 def make_vectors(method: Method) -> Vectors:
     engine = NumpyEngine(spec_of(method), method.reference())
     single = method.options["precision"] == "float32"
-    spread = 1e-2 if single else 1e-4
+    spread = 1e-2 if single or _is_rough(method.system) else 1e-4
     if method.random:  # a change in the last bit can send resampling another way
         spread = min(10 * method.options["particles"] ** -0.5, 1.0)
     attempts = []
@@ -54,11 +56,16 @@ def make_vectors(method: Method) -> Vectors:
     return Vectors(dt, rows, spread, 1e-6 if single else 1e-10)
 
 
+def _is_rough(system: System) -> bool:
+    """Across a corner in the drift both integrators are less exact, and the reference is slow."""
+    return system.continuous and any(has_corners(entry, system.states) for entry in system.f)
+
+
 def _record(method: Method, track: NumpyTrack, size: float) -> tuple[float, list[Row]]:
     system, twin, random = method.system, track.twin, np.random.default_rng(0)
     track.set_inputs([size] * len(system.inputs))
     dt, rows = _short_step(method, track), []
-    for _ in range(ROWS):
+    for _ in range(ROUGH_ROWS if _is_rough(system) else ROWS):
         u = _rounded(size * random.uniform(0.5, 1.5, len(system.inputs)))
         track.set_inputs(u.tolist())
         outcome, readings = track.predict(dt), []

@@ -9,6 +9,7 @@ Rates = Callable[[float, np.ndarray], np.ndarray]  # of the time elapsed and the
 Tableau = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 MOST_STEPS = 1 << 14
+MOST_SLACK = 1000
 MOST_STEPS_OVER_JUMPS = 1 << 9  # across a jump, more steps gain only in proportion
 
 CLASSICAL: Tableau = (
@@ -38,23 +39,29 @@ def integrate(
     With `step` it takes just the classical Runge-Kutta steps that the C takes.
     """
     if step is not None:
-        return _march(rates, z, duration, int(duration / step * (1 - 2**-20)) + 1, CLASSICAL)
-    count, coarse = 1, _march(rates, z, duration, 1, _eighth_order())
+        return _march(rates, z, duration, int(duration / step * (1 - 2**-20)) + 1, CLASSICAL)[0]
+    count, (coarse, reached) = 1, _march(rates, z, duration, 1, _eighth_order())
     while count < MOST_STEPS:
         count *= 2
-        fine = _march(rates, z, duration, count, _eighth_order())
-        if np.isfinite(fine).all() and (
-            (np.abs(fine - coarse) <= allowed(fine)).all()
-            or (jumps and count >= MOST_STEPS_OVER_JUMPS)
-        ):
-            return fine
-        coarse = fine
+        fine, now_reached = _march(rates, z, duration, count, _eighth_order())
+        if np.isfinite(fine).all():
+            # Many steps mean either a smooth path, whose finer end is 256 times nearer the truth
+            # than the two are to each other, or a corner, where more steps gain little.
+            slack = np.clip((count / 64) ** 3, 1, MOST_SLACK)
+            if (np.abs(fine - coarse) <= slack * allowed(fine)).all():
+                return fine
+            if jumps and count >= MOST_STEPS_OVER_JUMPS:
+                return fine
+        elif count >= 256 and abs(now_reached - reached) < 0.05 * reached:
+            break  # shorter steps blow up at the same time, so it is the path that does
+        coarse, reached = fine, now_reached
     raise ArithmeticError("the integration does not converge")
 
 
 def _march(
     rates: Rates, z: np.ndarray, duration: float, count: int, tableau: Tableau
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
+    """The end, and the share of the duration after which it stopped being finite, or 1."""
     (A, weights, nodes), h = tableau, duration / count
     k = np.zeros((len(weights), len(z)))
     for step in range(count):
@@ -62,5 +69,5 @@ def _march(
             k[stage] = rates((step + node) * h, z + h * (A[stage, :stage] @ k[:stage]))
         z = z + h * (weights @ k)
         if not np.isfinite(z).all():
-            break
-    return z
+            return z, (step + 1) / count
+    return z, 1.0
