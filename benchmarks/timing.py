@@ -23,10 +23,6 @@ def race(
     return best
 
 
-def best_time(call: Callable[[], object], rounds: int = 7) -> float:
-    return race({"": call}, rounds)[""]
-
-
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """In Markdown, as the docs hold it."""
     print("\n| " + " | ".join(header) + " |")

@@ -223,3 +223,11 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     run([sys.executable, "-m", "nlfgen", "compile", "m.py"], **outside)
     check = "from generated import m; import nlfgen; print(m.run([0], [1]).ok, nlfgen.__file__)"
     assert run([sys.executable, "-c", check], **outside).stdout.startswith(f"True {site}")
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown"), [([], "[x/sqrt(altitude**2 + x**2)"), (["--latex"], r"\frac{x}{\sqrt{")]
+)
+def test_derive_shows_the_jacobian(flags, shown, capsys):
+    assert main(["derive", str(ROOT / "examples" / "slant_range.py"), *flags]) == 0
+    assert shown in capsys.readouterr().out

@@ -103,7 +103,8 @@ def test_a_model_can_be_varied_and_pickled():
         ("ekf", {"form": "ud"}, "form: expected 'joseph' or 'sqrt'"),
         ("ekf", {"step": 0}, "step: expected a number above zero"),
         ("ukf", {"kappa": -2}, "kappa: with 2 states"),
-        ("auto", {"nonsense": 1}, "no such option"),
+        ("auto", {"particles": 100}, "particles: auto picks ekf.*Name the method"),
+        ("auto", {"alpha": -1}, "alpha: expected a number above zero.*tried ukf"),
     ],
 )
 def test_mistakes_in_the_options(method, options, message):

@@ -752,7 +752,7 @@ static status start_again(filter *f, const real *mean, const real *cov)
     return outcome;
 }
 
-static real total_log_likelihood(const filter *f)
+static real log_likelihood_so_far(const filter *f)
 {
     return 0.0f - 0.5f * (f->evidence.misfit + real_log(f->evidence.determinant));
 }
@@ -828,5 +828,5 @@ void lidar_radar_cov(const lidar_radar_filter *f, lidar_radar_real cov[LIDAR_RAD
 
 lidar_radar_real lidar_radar_log_likelihood(const lidar_radar_filter *f)
 {
-    return total_log_likelihood(f);
+    return log_likelihood_so_far(f);
 }

@@ -228,7 +228,7 @@ static status start_again(filter *f, const real *mean, const real *cov)
     return outcome;
 }
 
-static real total_log_likelihood(const filter *f)
+static real log_likelihood_so_far(const filter *f)
 {
     return 0.0 - 0.5 * (f->evidence.misfit + log(f->evidence.determinant));
 }
@@ -286,5 +286,5 @@ void nile_cov(const nile_filter *f, nile_real cov[NILE_STATES * NILE_STATES])
 
 nile_real nile_log_likelihood(const nile_filter *f)
 {
-    return total_log_likelihood(f);
+    return log_likelihood_so_far(f);
 }

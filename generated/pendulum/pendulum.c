@@ -566,7 +566,7 @@ static status start_again(filter *f, const real *mean, const real *cov)
     return outcome;
 }
 
-static real total_log_likelihood(const filter *f)
+static real log_likelihood_so_far(const filter *f)
 {
     return 0.0 - 0.5 * (f->evidence.misfit + log(f->evidence.determinant));
 }
@@ -624,5 +624,5 @@ void pendulum_cov(const pendulum_filter *f, pendulum_real cov[PENDULUM_STATES * 
 
 pendulum_real pendulum_log_likelihood(const pendulum_filter *f)
 {
-    return total_log_likelihood(f);
+    return log_likelihood_so_far(f);
 }

@@ -420,7 +420,7 @@ static status start_again(filter *f, const real *mean, const real *cov)
     return outcome;
 }
 
-static real total_log_likelihood(const filter *f)
+static real log_likelihood_so_far(const filter *f)
 {
     return 0.0 - 0.5 * (f->evidence.misfit + log(f->evidence.determinant));
 }
@@ -479,5 +479,5 @@ void quantised_pendulum_cov(const quantised_pendulum_filter *f, quantised_pendul
 
 quantised_pendulum_real quantised_pendulum_log_likelihood(const quantised_pendulum_filter *f)
 {
-    return total_log_likelihood(f);
+    return log_likelihood_so_far(f);
 }

@@ -4,6 +4,7 @@ import argparse
 import shutil
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -12,6 +13,8 @@ from nlfgen.cli.options import add_method_flags, method_options
 from nlfgen.compiler.modules import checked_method
 from nlfgen.methods.base import Derived
 from nlfgen.model.loading import load
+from nlfgen.symbolic.special import Guard
+from nlfgen.symbolic.trees import transform
 
 LATEX_ESCAPES = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -32,8 +35,18 @@ def execute(arguments: argparse.Namespace) -> None:
     states = ", ".join(state.name for state in method.system.states)
     heading = f"{method.system.name}: {method.describe()}; states {states}"
     print(f"% {' '.join(heading.split())}" if arguments.latex else heading)
-    for section in method.derivation():
+    for derived in method.derivation():
+        section = replace(derived, items=[(name, _unguarded(v)) for name, v in derived.items])
         print("", *(_latex(section) if arguments.latex else _text(section)), sep="\n")
+
+
+def _unguarded(value: Any) -> Any:
+    """A guard matters only at the one point where a formula reads 0·∞, and hides the formula."""
+    if isinstance(value, sp.MatrixBase):
+        return value.applyfunc(_unguarded)
+    if not isinstance(value, sp.Expr):
+        return value
+    return transform(value, lambda part: part.args[1] if isinstance(part, Guard) else part)
 
 
 def _text(section: Derived) -> Iterator[str]:

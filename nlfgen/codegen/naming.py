@@ -37,7 +37,7 @@ _LIBRARIES = frozenset(
     """
     numpy cffi pycparser pandas scipy sympy mpmath jinja2 matplotlib nlfgen nlf assert complex ctype
     errno features fenv float inttypes limits locale math memory setjmp signal stdarg stdbool stddef
-    stdint stdio stdlib string strings time endian alloca unistd wchar
+    stdint stdio stdlib string strings time endian alloca unistd wchar read
     """.split()  # noqa: SIM905
 )
 

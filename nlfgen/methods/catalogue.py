@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from nlfgen.methods.base import Method
+from nlfgen.methods.base import COMMON_OPTIONS, Method
 from nlfgen.methods.visibility import states_only_in_noise
 from nlfgen.model.system import System
 from nlfgen.runtime.errors import ModelError
@@ -42,17 +42,25 @@ def choose(
     """The named method, or for "auto" the first candidate that takes the model and options."""
     if name != "auto":
         return method_class(name)(system, options)
-    refusals = []
-    for candidate, settings, reason in _candidates(system):
-        try:
-            method = method_class(candidate)(system, {**settings, **options})
-        except ModelError as refusal:
-            refusals.append(f"{refusal} (auto tried {candidate}; name a method to pin it.)")
+    candidates = list(_candidates(system))
+    refusal = ModelError(
+        f"{', '.join(options)}: auto picks {candidates[0][0]} for this model, and none of its "
+        "candidates takes these options. Name the method that you mean."
+    )
+    for candidate, settings, reason in candidates:
+        kind = method_class(candidate)
+        if not options.keys() <= {*kind.own_options, *COMMON_OPTIONS}:
             continue
-        if method.smooths or not smoothing or system.delays:
+        if smoothing and not kind.smooths and not system.delays:
+            continue
+        try:
+            method = kind(system, {**settings, **options})
+        except ModelError as error:
+            refusal = ModelError(f"{error} (auto tried {candidate}; name a method to pin it.)")
+        else:
             method.reason = reason
             return method
-    raise ModelError(refusals[-1])
+    raise refusal
 
 
 def _candidates(system: System) -> Iterator[tuple[str, dict[str, Any], str]]:
