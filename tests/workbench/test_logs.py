@@ -43,7 +43,7 @@ def read(content, system=None, **layout):
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-le"),
         CLEAN.replace("\n", "\r").rstrip(),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         "t;x;range;Größe\n0;0,5;1\xa0234,5;é\n0,25;-1;;\n2;;900;\n".encode("cp1252"),
         "t;x;range\n0;0,5;1.234,5\n0,25;−1;\n2;;900\n",
         't,x,range\n0,0.5,"1,234.5"\n0.25,(1),n/a\n2,NaN,9e2\n',
