@@ -2,10 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DEMO := build/demo
 PEER := build/particles-venv
 
-.PHONY: demo test lint bench firmware generated clean
+.PHONY: demo test test-thorough lint bench firmware generated clean
 
 demo: $(VENV)/.has-test
 	$(BIN)/nlfgen compile examples/pendulum.py --out $(DEMO)
@@ -16,7 +17,10 @@ demo: $(VENV)/.has-test
 	@echo "The picture is $(DEMO)/estimates.png, and the report is $(DEMO)/comparison.html."
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal
+	$(PYTEST) -m "not thorough"
+
+test-thorough: $(VENV)/.has-test
+	$(PYTEST) -m thorough
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -137,6 +137,7 @@ def test_new_does_not_overwrite(tmp_path, monkeypatch):
     assert (tmp_path / "m.py").read_bytes() == NILE.read_bytes()
 
 
+@pytest.mark.thorough
 def test_eight_builds_at_once(tmp_path, cache):
     with ThreadPoolExecutor(8) as pool:
         builds = [

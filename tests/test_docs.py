@@ -10,6 +10,7 @@ import pytest
 from tests.support import ROOT, example, run, write_c
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+QUICK = ("README.md", "tutorial.md", "models.md")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
@@ -17,7 +18,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[] if page.name in QUICK else pytest.mark.thorough)
+        for page in PAGES
+    ],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, tmp_path):
     """Python blocks run as one script. In console blocks, the lines after a $ run."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -43,6 +43,7 @@ def test_clang_finds_nothing(sources):
     run(["clang", *STRICT, "-fsyntax-only", *sources["float64"], *sources["float32"]])
 
 
+@pytest.mark.thorough
 @needs("cppcheck")
 def test_cppcheck_finds_nothing(sources):
     checks = "--enable=style"

@@ -36,6 +36,7 @@ def test_benes():
     assert ratio == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.thorough
 def test_mars_entry_ties_with_the_ukf_and_collapses_under_tight_sensors():
     klpf = nlfgen.compile(example("mars_entry"), "klpf", particles=3000)
     ukf = np.array([1475, *np.radians([1.55, 1.42]), 71, *np.radians([0.74, 0.185])])
