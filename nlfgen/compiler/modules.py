@@ -11,7 +11,6 @@ from nlfgen.compiler.sources import generate
 from nlfgen.methods.base import Method
 from nlfgen.methods.catalogue import choose
 from nlfgen.model.model import Model, system_of
-from nlfgen.model.system import symbols_in
 from nlfgen.numpy_filters.engine import NumpyEngine
 from nlfgen.runtime.engine import Engine
 from nlfgen.runtime.errors import FilterWarning
@@ -73,8 +72,7 @@ def spec_of(method: Method) -> Spec:
         inputs=tuple(symbol.name for symbol in system.inputs),
         dynamics_inputs=inputs(system.dynamics_symbols),
         sensors=tuple(
-            SensorSpec(s.name, s.outputs, inputs(symbols_in([*s.h, *s.cov.values()])), s.continuous)
-            for s in system.sensors
+            SensorSpec(s.name, s.outputs, inputs(s.symbols), s.continuous) for s in system.sensors
         ),
         fixed_step=not system.continuous and not system.uses_dt,
         narrow_clock=system.uses_time and method.options["precision"] == "float32",

@@ -15,7 +15,6 @@ from nlfgen.compiler.description import describe
 from nlfgen.methods import prior, sensing
 from nlfgen.methods.base import Emission, Method
 from nlfgen.methods.gaussian.smoothing import backward_step_kernel
-from nlfgen.model.system import symbols_in
 from nlfgen.runtime.build import HOST
 from nlfgen.runtime.status import MEANINGS
 
@@ -147,9 +146,7 @@ def _context(method: Method, target: Target, emission: Emission) -> dict[str, An
         "version": __version__,
         "meanings": MEANINGS,
         "dynamics_inputs": members(system.dynamics_symbols),
-        "sensor_inputs": {
-            s.name: members(symbols_in([*s.h, *s.cov.values()])) for s in system.sensors
-        },
+        "sensor_inputs": {s.name: members(s.symbols) for s in system.sensors},
         "small": emission.cost <= SMALL,
         "rows_per_check": min(max(OPERATIONS_PER_CHECK // (emission.cost + 1), 1), most_rows),
     }

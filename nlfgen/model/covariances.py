@@ -7,7 +7,7 @@ import sympy as sp
 
 from nlfgen.model.symbols import Clock
 from nlfgen.model.system import symbols_in
-from nlfgen.runtime.covariance import covariance_fault, is_symmetric
+from nlfgen.runtime.covariance import NOT_SYMMETRIC, covariance_fault, is_symmetric
 from nlfgen.runtime.errors import ModelError
 from nlfgen.symbolic.numeric import lambdify
 
@@ -25,9 +25,7 @@ def checked_covariance(
     samples = _samples(matrix, defaults)
     finite = [sample for sample in samples if np.isfinite(sample).all()]
     if not all(is_symmetric(sample) for sample in finite):
-        raise ModelError(
-            f"{where}: it is not symmetric. A covariance has equal entries at [i][j] and [j][i]."
-        )
+        raise ModelError(f"{where}: {NOT_SYMMETRIC}")
     faults = [covariance_fault(sample) for sample in (finite if len(samples) > 1 else samples)]
     if faults and all(faults):
         raise ModelError(f"{where}: {faults[0]}")

@@ -35,6 +35,10 @@ class Observation:
         return len(self.outputs)
 
     @cached_property
+    def symbols(self) -> set[sp.Symbol]:
+        return symbols_in([*self.h, *self.cov.values()])
+
+    @cached_property
     def gate_limits(self) -> tuple[float, ...]:
         """The largest accepted NIS with 1, 2, … m outputs present; empty without a gate."""
         if self.gate is None:
@@ -90,8 +94,7 @@ class System:
 
     @property
     def uses_time(self) -> bool:
-        readings = symbols_in(e for s in self.sensors for e in (*s.h, *s.cov.values()))
-        return t in self.dynamics_symbols | readings
+        return t in self.dynamics_symbols or any(t in s.symbols for s in self.sensors)
 
     def depends_on_state(self, expressions: Iterable[sp.Expr]) -> bool:
         return not symbols_in(expressions).isdisjoint(self.states)

@@ -3,6 +3,7 @@
 import numpy as np
 
 EPSILON = float(np.finfo(float).eps)
+LOG_2PI = float(np.log(2 * np.pi))
 
 
 def wrap(angles: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from nlfgen.model.system import System
-from nlfgen.numpy_filters.algebra import EPSILON, cholesky, settled, symmetrised, wrap
+from nlfgen.numpy_filters.algebra import EPSILON, LOG_2PI, cholesky, settled, symmetrised, wrap
 from nlfgen.numpy_filters.base import NumpyFilter, Reading
 from nlfgen.numpy_filters.integration import integrate
 from nlfgen.runtime.covariance import covariance_fault
@@ -138,9 +138,6 @@ class GaussianFilter(NumpyFilter):
             known = np.abs(cov.diagonal()) <= (100 * EPSILON) ** 2 * P.diagonal()
             cov[known] = cov[:, known] = 0
         return m + shift, settled(cov, 100 * EPSILON * P.diagonal())
-
-
-LOG_2PI = float(np.log(2 * np.pi))
 
 
 def _checked(noise: np.ndarray) -> np.ndarray:

@@ -6,12 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from nlfgen.numpy_filters import hermite_scheme as limits
-from nlfgen.numpy_filters.algebra import EPSILON, cholesky, wrap
+from nlfgen.numpy_filters.algebra import EPSILON, LOG_2PI, cholesky, wrap
 from nlfgen.numpy_filters.base import NumpyFilter, Reading
 from nlfgen.numpy_filters.hermite_nodes import deviation
 from nlfgen.runtime.covariance import covariance_fault
-
-LOG_2PI = float(np.log(2 * np.pi))
 
 
 class Prior(NamedTuple):

@@ -5,6 +5,8 @@ import numpy as np
 # In units of correlation, and wide enough for a matrix that was computed in float32.
 ROUNDING = 1e-6
 
+NOT_SYMMETRIC = "it is not symmetric. A covariance has equal entries at [i][j] and [j][i]."
+
 
 def _scales(matrices: np.ndarray) -> np.ndarray:
     sd = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
@@ -21,7 +23,7 @@ def covariance_fault(matrices: np.ndarray) -> str | None:
     if not np.isfinite(matrices).all():
         return "it holds NaN or infinity. Give finite variances."
     if not is_symmetric(matrices):
-        return "it is not symmetric. A covariance has equal entries at [i][j] and [j][i]."
+        return NOT_SYMMETRIC
     variances = np.diagonal(matrices, axis1=-2, axis2=-1)
     if (variances < 0).any():
         return f"it has the negative variance {variances.min():g}. Variances are zero or more."
