@@ -1,6 +1,6 @@
 """Holds the values and Jacobians of random expressions against mpmath, for as long as you like.
 
-python benchmarks/fuzz_expressions.py --minutes 60
+    python -m benchmarks.fuzz_expressions --minutes 60
 
 Read each report: about one expression in a thousand loses digits as SymPy has written it, as when
 it turns x·(1 − exp(−x))/x into 1 − exp(−x).
@@ -11,9 +11,6 @@ import itertools
 import sys
 import time
 import traceback
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from tests.expressions.random_expressions import run
 

@@ -30,6 +30,7 @@ class Scope:
             role: tuple(self._declare(symbol, role) for symbol in symbols)
             for role, symbols in declared.items()
         }
+        self._constants = frozenset([t, dt, *self._real.values()]) - set(self.real["states"])
 
     def _declare(self, symbol: Any, role: str) -> sp.Symbol:
         if isinstance(symbol, Clock):
@@ -55,7 +56,7 @@ class Scope:
             if delays and "delayed" not in allowed:
                 raise ModelError(f"{where}: nlfgen.delayed may appear only in a drift.")
             stand_ins = {term: self._delay(term, where).symbol for term in delays}
-            expression = prepare(expression.xreplace(self._real | stand_ins))
+            expression = prepare(expression.xreplace(self._real | stand_ins), self._constants)
         check_supported(expression, where)
         return expression
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from nlfgen.symbolic.guards import is_positive, may_overflow, rests_at_zero
+from nlfgen.symbolic.guards import divisors_in, is_positive, may_overflow, rests_at_zero
 from nlfgen.symbolic.special import Guard, Logistic, Near, Peak, Softplus
 from nlfgen.symbolic.trees import branches, is_divisor, parts, remembered, symbols_in
 
@@ -56,7 +56,7 @@ def _slope(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
 
 def _chain(expr: sp.Expr, outer: sp.Expr, inner: sp.Expr, x: sp.Symbol) -> sp.Expr:
     """outer·inner, except that an outer slope that has underflowed beats an infinite inner one."""
-    if isinstance(expr, sp.exp) and may_overflow(expr.args[0]):
+    if isinstance(expr, sp.exp) and (may_overflow(expr.args[0]) or divisors_in(expr.args[0])):
         return outer * inner  # `gate_of` sees to it, and to the factors that join later
     if isinstance(expr, _SATURATING) and (may_overflow(inner) or _has_pole(inner, x)):
         return Guard(expr if isinstance(expr, sp.sech) else outer, outer * inner)
@@ -66,7 +66,11 @@ def _chain(expr: sp.Expr, outer: sp.Expr, inner: sp.Expr, x: sp.Symbol) -> sp.Ex
         if isinstance(expr, sp.atan):
             return Guard(outer, outer * inner)
         if is_divisor(expr) and expr.exp.is_Number:
-            return Guard(expr, outer * inner)
+            # 1/Γ(u) is also zero at the poles u ≤ 0, but is not flat there.
+            gammas = [part for part in parts(expr) if isinstance(part, sp.gamma)]
+            poles = [sp.Heaviside(-part.args[0], evaluate=False) for part in gammas]
+            test = sp.Add(sp.Abs(expr, evaluate=False), *poles) if poles else expr
+            return Guard(test, outer * inner)
     return outer * inner
 
 

@@ -9,7 +9,7 @@ import sympy as sp
 
 from nlfgen.symbolic.elementary import expm1, log1p
 from nlfgen.symbolic.special import Guard, Held, Logistic, Phi, Softplus, Stumpff
-from nlfgen.symbolic.trees import branches, power_of, remembered, symbols_in
+from nlfgen.symbolic.trees import branches, is_divisor, power_of, remembered, symbols_in
 
 _GROWING = (sp.exp, expm1, sp.sinh, sp.cosh, Phi, sp.gamma)
 _PARTIAL = (sp.log, log1p, sp.asin, sp.acos, sp.acosh, sp.atanh, sp.loggamma, sp.polygamma, sp.Mod)
@@ -104,8 +104,38 @@ def gate_of(product: sp.Expr) -> sp.Expr | None:
         shared = symbols_in(test)
         if any(other is not factor and shared & symbols_in(other) for other in risky):
             tests.append(test)
+        elif _outruns(factor, risky):
+            tests.append(factor)
+    if len(tests) > 1:  # an infinite test must not spoil one that is zero
+        tests = [sp.Min(t, 1, evaluate=False) if isinstance(t, sp.exp) else t for t in tests]
     gate = sp.Mul(*tests)
     return None if gate in (1, product) else gate
+
+
+def _outruns(factor: sp.Expr, risky: list[sp.Expr]) -> bool:
+    """Whether its zero beats the infinities beside it, as in x·log x and exp(−1/x)/x."""
+    base, exponent = power_of(factor)
+    if isinstance(factor, sp.exp):
+        return any(is_divisor(f) and f.base in divisors_in(factor.args[0]) for f in risky)
+    rivals = [f for f in risky if f is not factor and symbols_in(f) & symbols_in(base)]
+    if not (rivals and exponent.is_Number and exponent > 0):
+        return False
+    return all(_is_logarithm_of(base, power_of(rival)[0]) for rival in rivals)
+
+
+def divisors_in(total: sp.Expr) -> set[sp.Expr]:
+    """What the terms of a sum are divided by."""
+    factors = (f for term in sp.Add.make_args(total) for f in sp.Mul.make_args(term))
+    return {f.base for f in factors if is_divisor(f)}
+
+
+def _is_logarithm_of(w: sp.Expr, expr: sp.Expr) -> bool:
+    """Whether it is the logarithm of a multiple of some power of w or of |w|."""
+    if not isinstance(expr, sp.log):
+        return False
+    powers = [power_of(f) for f in sp.Mul.make_args(expr.args[0]) if symbols_in(f) & symbols_in(w)]
+    bases = [base.args[0] if isinstance(base, sp.Abs) else base for base, _ in powers]
+    return bases == [w]
 
 
 @remembered

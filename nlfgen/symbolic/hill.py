@@ -32,7 +32,11 @@ def _scaled(divisor: sp.Expr, others: list[sp.Expr]) -> sp.Expr | None:
     varying = {power_of(f)[0] for _, b in terms for f in sp.Mul.make_args(b) if symbols_in(f)}
     if any(may_overflow(base) or has_partial(base) for base in varying):
         return None  # an infinite base could not be divided by itself
-    if n == 2 and not _saturates(divisor, others, varying):
+    # In (k/x)/√(1 + (k/x)²), a whole base stands above the line.
+    above_line = set(others).issuperset
+    ratios = [b for _, b in terms if _denominator(b) != 1 and above_line(sp.Mul.make_args(b))]
+    ratios = ratios[: int(n * divisor.exp == -1)]
+    if n == 2 and not ratios and not _saturates(divisor, others, varying):
         return None
 
     # (K/x)ⁿ has no scale at x = 0, so every base is first multiplied by the common denominator.
@@ -52,6 +56,9 @@ def _scaled(divisor: sp.Expr, others: list[sp.Expr]) -> sp.Expr | None:
 
     factors = [shrunk(terms) ** divisor.exp]
     owed = -n * divisor.exp  # the power of common/peak that the other factors have yet to take up
+    for b in ratios:
+        factors.append(Held(b * common / peak))
+        others, owed = [f for f in others if f not in sp.Mul.make_args(b)], owed - 1
     plain = []
     for factor in others:
         base, exponent = power_of(factor)

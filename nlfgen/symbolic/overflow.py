@@ -13,7 +13,7 @@ import sympy as sp
 
 from nlfgen.symbolic.elementary import expm1, log1p
 from nlfgen.symbolic.hill import scale_powers
-from nlfgen.symbolic.special import Held, Logistic, Peak, Softplus
+from nlfgen.symbolic.special import Held, Logistic, Near, Peak, Softplus
 from nlfgen.symbolic.trees import (
     canonical,
     is_divisor,
@@ -29,6 +29,7 @@ Scaled = tuple[sp.Expr, sp.Expr]
 
 _NESTED_SUMS = 2
 _LARGE = math.log(1e20)
+_LARGE_GAMMA = 16  # of the argument
 
 
 def mend_overflow(expr: sp.Expr) -> sp.Expr:
@@ -43,7 +44,8 @@ def _safe(expr: sp.Basic) -> sp.Basic:
         # A divisor is mended together with the factors beside it, never before them.
         factors = [_inside(f) if f.is_Pow else _safe(f) for f in sp.Mul.make_args(expr)]
         product = rebuild(expr, factors) if expr.is_Mul else factors[0]
-        return scale_powers(_merge_exponentials(_quotient(_absorb_constant(product))))
+        product = _merge_exponentials(_quotient(_absorb_constant(product)))
+        return _gamma_ratio(scale_powers(product))
     expr = _inside(expr)
     if isinstance(expr, (sp.log, log1p)):
         logarithm = _logarithm(expr.args[0] + 1 if isinstance(expr, log1p) else expr.args[0])
@@ -68,19 +70,46 @@ def _absorb_constant(product: sp.Expr) -> sp.Expr:
 
 
 def _merge_exponentials(product: sp.Expr) -> sp.Expr:
-    """eᵃ·eᵇ and eᵃ·cosh b may be moderate where their factors are not."""
+    """eᵃ·eᵇ, eᵃ·cosh b and e⁻ᵃ·(eᵃ − 1) may be moderate where their factors are not."""
     factors = sp.Mul.make_args(product)
     merged = [f for f in factors if isinstance(f, sp.exp) and symbols_in(f) and not _is_scaled(f)]
     varying = frozenset().union(*map(symbols_in, merged))
-    hyperbolic = [
-        f for f in factors if isinstance(f, (sp.sinh, sp.cosh)) and varying & symbols_in(f)
-    ]
-    if len(merged + hyperbolic) < 2:
+    sums = [f for f in factors if varying & symbols_in(f) and _may_oppose(f, merged)]
+    if len(merged + sums) < 2:
         return product
-    exponent, rest = _scaled(sp.Mul(*merged, *hyperbolic))
-    plain = not hyperbolic and not any(isinstance(f.args[0], Held) for f in merged)
-    others = (f for f in factors if f not in merged + hyperbolic)
+    exponent, rest = _scaled(sp.Mul(*merged, *sums))
+    plain = not sums and not any(isinstance(f.args[0], Held) for f in merged)
+    others = (f for f in factors if f not in merged + sums)
     return sp.Mul(sp.exp(exponent) if plain else _exp(exponent), rest, *others)
+
+
+def _may_oppose(factor: sp.Expr, exponentials: list[sp.Expr]) -> bool:
+    """Whether it is a sum with a term that grows as one of the exponentials decays."""
+    base, power = power_of(factor)
+    if not (power.is_Integer and power > 0):
+        return False
+    if isinstance(base, (sp.sinh, sp.cosh)):
+        return True
+    exponents = [m for m, _ in _terms(base)] if base.is_Add or isinstance(base, expm1) else []
+    ratios = (m / f.args[0] for m in exponents for f in exponentials)
+    return any(ratio.is_Number and ratio < 0 for ratio in ratios)
+
+
+def _gamma_ratio(product: sp.Expr) -> sp.Expr:
+    """Γ(35) overflows float32, so far out a quotient with gamma functions goes by logarithms."""
+    powers = [power_of(f) for f in sp.Mul.make_args(product) if symbols_in(f)]
+    gammas = [(f.args[0], p) for f, p in powers if isinstance(f, sp.gamma) and p.is_Integer]
+    growing = [f**p for f, p in powers if isinstance(f, sp.exp) or symbols_in(p)]
+    if not any(p < 0 for _, p in gammas) or len(gammas + growing) < 2:
+        return product
+    logarithms = [p * sp.loggamma(u) for u, p in gammas]
+    logarithms += [f.exp * sp.log(f.base) if f.is_Pow else f.args[0] for f in growing]
+    rest = product / sp.Mul(*growing, *(sp.gamma(u) ** p for u, p in gammas))
+    # Logarithms serve only where every argument and every base is above zero.
+    arguments = [u for u, _ in gammas]
+    least = sp.Min(*arguments, *(f.base for f in growing if f.is_Pow), evaluate=False)
+    size = sp.Heaviside(least, 0, evaluate=False) * sp.Max(*arguments, evaluate=False)
+    return Near(size / _LARGE_GAMMA, product, rest * _exp(sp.Add(*logarithms)))
 
 
 def _terms(expr: sp.Expr, depth: int = _NESTED_SUMS) -> list[Scaled]:
@@ -192,6 +221,8 @@ def _pair(total: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
 def _logarithm(u: sp.Expr) -> sp.Expr | None:
     if isinstance(u, Logistic):
         return -Softplus(-u.args[0])
+    if isinstance(u, sp.gamma):
+        return Near(sp.Max(u.args[0], 0) / _LARGE_GAMMA, sp.log(u), sp.loggamma(u.args[0]))
     if isinstance(u, sp.sech):
         return -_safe(sp.log(sp.cosh(u.args[0])))
     if u.is_Add and (pair := _pair(u)):

@@ -45,6 +45,8 @@ def _mend(expr: sp.Basic, done: frozenset[Zero] = frozenset()) -> sp.Basic:
     if isinstance(expr, (sp.cos, sp.cosh)) and _roots_among(expr.args[0]):
         # An even function of a root is smooth where the root is not.
         return Stumpff(0, _sign(expr) * expr.args[0] ** 2)
+    if isinstance(expr, sp.log):
+        return _restore_exponentials(expr, expr.args[0])
     if not (expr.is_Add or expr.is_Mul or expr.is_Pow):
         return expr
     for zero in _poles(expr, _REACH):
@@ -56,7 +58,10 @@ def _mend(expr: sp.Basic, done: frozenset[Zero] = frozenset()) -> sp.Basic:
         if size != 0:
             return _mend(regular, done) + Near(size, _mend(mended, done), _mend(singular, done))
         return _mend(regular + mended, done)
-    return _restore_cosh(_divide_limit(_pair_roots(expr))) if expr.is_Mul else expr
+    if not expr.is_Mul:
+        return expr
+    product = _divide_limit(_pair_roots(expr))
+    return product if _exponentials(product) < 2 else _restore_exponentials(product, product)
 
 
 def _cancel(expr: sp.Expr, expansion: Expansion) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
@@ -83,16 +88,29 @@ def _has_pole(term: sp.Expr, expansion: Expansion) -> bool:
 
 
 def _size(mended: sp.Expr, original: sp.Expr) -> sp.Expr:
-    """How far from w = 0 we are, if far away the new form would overflow and the old one serves."""
-    old = set(parts(original, skip=lambda part: isinstance(part, Near)))
-    new = [part for part in parts(mended, skip=old.__contains__) if part not in old]
-    exponents = [part.args[1] for part in new if isinstance(part, Phi)]
-    squares = [-part.args[1] for part in new if isinstance(part, Stumpff)]
-    if _exponentials(mended) < 2 and not any(z.has(sp.log) for z in exponents):
+    """How far from w = 0 we are, if far away the new form would overflow or cancel."""
+    exponents = [f.args[1] for f in _new_series(mended, original) if isinstance(f, Phi)]
+    if (
+        _exponentials(mended) < 2
+        and len(exponents) < 2
+        and not any(z.has(sp.log) for z in exponents)
+    ):
         return sp.S.Zero
-    return (
-        sp.Add(*dict.fromkeys([*(z**2 for z in exponents), *filter(is_nonnegative, squares)])) / 16
-    )
+    return distance_from_zero(mended, original)
+
+
+def distance_from_zero(mended: sp.Expr, original: sp.Expr) -> sp.Expr:
+    """Below 1 while the exponentials that mending has brought in are moderate."""
+    new = _new_series(mended, original)
+    squares = [f.args[1] ** 2 for f in new if isinstance(f, Phi)]
+    squares += [-f.args[1] for f in new if isinstance(f, Stumpff) and _is_negated(f.args[1])]
+    return sp.Add(*dict.fromkeys(squares)) / 16
+
+
+def _new_series(mended: sp.Expr, original: sp.Expr) -> list[sp.Expr]:
+    old = set(parts(original, skip=lambda part: isinstance(part, Near)))
+    found = parts(mended, skip=old.__contains__)
+    return [part for part in found if isinstance(part, (Phi, Stumpff)) and part not in old]
 
 
 @remembered
@@ -217,18 +235,25 @@ def _divide_limit(product: sp.Expr) -> sp.Expr:
     return product
 
 
-def _restore_cosh(product: sp.Expr) -> sp.Expr:
-    """Away from s = 0, C_0(−s) is cosh √s again, which a quotient can keep from overflowing."""
+def _restore_exponentials(expr: sp.Expr, product: sp.Expr) -> sp.Expr:
+    """Away from zero the product's series are cosh √s and the like again, whose overflow can be
+    mended in a quotient or under a logarithm. `expr` is the product, or its logarithm."""
     factors = [power_of(f) for f in sp.Mul.make_args(product)]
-    restored = {
-        f: sp.cosh(sp.sqrt(-f.args[1]))
-        for f, _ in factors
-        if isinstance(f, Stumpff) and f.args[0] == 0 and _is_negated(f.args[1])
-    }
-    if not restored or _exponentials(product) < 2:
-        return product
+    restored = {f: far for f, _ in factors if (far := _as_exponential(f)) is not None}
+    if not restored:
+        return expr
     far = sp.Mul(*(restored.get(f, f) ** p for f, p in factors))
-    return Near(sp.Add(*(f.args[1] for f in restored)) / 16, product, far)
+    size = distance_from_zero(sp.Tuple(*restored), sp.S.Zero)
+    return Near(size, expr, far if expr is product else sp.log(far))
+
+
+def _as_exponential(series: sp.Expr) -> sp.Expr | None:
+    if isinstance(series, Phi) and series.args[0] == 1:
+        return expm1(series.args[1]) / series.args[1]
+    if isinstance(series, Stumpff) and series.args[0] < 2 and _is_negated(series.args[1]):
+        root = sp.sqrt(-series.args[1])
+        return sp.sinh(root) / root if series.args[0] else sp.cosh(root)
+    return None
 
 
 def _is_negated(z: sp.Expr) -> bool:

@@ -32,10 +32,10 @@ int call(int i, const real *in, real *out)
 """
 
 
-def with_slopes(expr):
-    """The prepared expression and its three slopes."""
+def with_slopes(expr, constants=()):
+    """The prepared expression and its three slopes. `constants` are taken not to be states."""
     check_supported(expr, "test")
-    prepared = prepare(expr)
+    prepared = prepare(expr, frozenset(constants))
     return [prepared, *jacobian([prepared], SYMBOLS)]
 
 

@@ -58,6 +58,8 @@ FUNCTIONS = [
     lambda m, a: m.step(a),
     lambda m, a, b: m.atan2(a, b),
     lambda m, a, b: abs(a) ** b,
+    lambda m, a: a * m.log(abs(a)),
+    lambda m, a, b: m.gamma(a) / m.gamma(b),
     lambda m, a, b: m.mod(a, b),
     lambda m, a, b: m.max(a, b),
     lambda m, a, b, c: m.min(a, b, c),
@@ -82,6 +84,11 @@ SATURATING = [
     lambda m, a, b: a / m.sqrt(1 + (a / b) ** 2),
     lambda m, a, b, c: 1 / (1 + abs(a / b) ** c),
     lambda m, a, b, c: m.exp(a) / (m.exp(a) + m.exp(b) + m.exp(c)),
+    lambda m, a: 1 + m.erf(a),
+    lambda m, a: m.exp(-a) * (m.exp(a) - 1),
+    lambda m, a: a - m.sin(a),
+    lambda m, a, b: 1 - m.exp(-a * b),
+    lambda m, a, b: a / b - 1 + m.exp(-a / b),
 ]
 # The first argument is a symbol, which the points often set to zero or nearly so.
 REMOVABLE = [
@@ -227,7 +234,7 @@ def run(seed, count, depth=3, points=3, optimise=False):
                 targets.append((point, *expected(tree, point, lambda: 1)))
         if targets and (expr := _drawn(tree)) is not None:
             cases.append((tree, expr, targets))
-    rows = [with_slopes(expr) for _, expr, _ in cases]
+    rows = [with_slopes(expr, SYMBOLS[: i % 4]) for i, (_, expr, _) in enumerate(cases)]
     outcome.expressions = len(cases)
     for engine, epsilon in EPSILON.items():
         evaluate = evaluator(rows, engine, optimise)

@@ -13,6 +13,7 @@ from sympy import Abs, Heaviside, Max, Min, Piecewise, cos, exp, log, sin, sqrt
 
 from nlfgen.codegen.graph import Graph
 from nlfgen.codegen.lowering import Lowering
+from nlfgen.symbolic.affine import is_affine
 from nlfgen.symbolic.derivatives import derivative, jacobian
 from nlfgen.symbolic.numeric import lambdify
 from nlfgen.symbolic.prepare import prepare
@@ -26,6 +27,8 @@ MENDED = [
     exp(x) / (exp(x) + exp(y) + exp(z)),
     1 / (1 + (y / x) ** z),
     log(1 + exp(x)),
+    y / z - 1 + exp(-y / z),
+    1 + sp.erf(x),
 ]
 
 
@@ -53,6 +56,11 @@ MENDED = [
 )
 def test_what_needs_no_mending_is_left_as_written(expr):
     assert prepare(expr) == expr
+
+
+def test_mending_a_short_step_keeps_a_model_linear():
+    prepared = prepare(60 * x * y - 3600 * x + 3600 * x * exp(-y / 60), frozenset([y]))
+    assert prepared.has(Phi) and is_affine(prepared, [x])
 
 
 @pytest.mark.parametrize("expr", MENDED, ids=str)

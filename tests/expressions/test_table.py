@@ -1,7 +1,7 @@
 """Every rule of preparing, differentiating and lowering, through real C and through NumPy."""
 
 from functools import cache
-from math import nan, pi
+from math import inf, nan, pi
 
 import mpmath as mp
 import numpy as np
@@ -22,6 +22,7 @@ AND_BEYOND = [*THROUGH_ZERO, (2.5, 0.75, 1.5), (-7, 0.75, 1.5)]
 AND_FAR = [*AND_BEYOND, (1000, 0.75, 1.5), (-1000, 0.75, 1.5)]
 ROTATIONS = [(0, 0, 0), (1e-9, -2e-9, 1e-10), (0.25, -0.5, 0.125), (1, 2, -1.5)]
 FAR = [(v, 0.75, 1.5) for v in (-1000, -95, -3, 0.25, 4, 95, 1000)]
+SHORT_AND_LONG = [(1.5, 2**-7, 3600), (1.5, 2**-7, 60), (1.5, 1, 2), (1.5, 9, 2), (1.5, 900, 0.5)]
 TINY_AND_HUGE = [(v, 2e-9, 4) for v in (0, 1e-9, 5e-9)] + [(3e11, 1e11, 4), (3, 2, 4)]
 
 # Expressions whose right answers come from mpmath, and the points at which to ask it.
@@ -119,6 +120,27 @@ SMOOTH = [
     (x**5 / (1e-45 + x**5), TINY_AND_HUGE[:3]),
     (x / sqrt(1 + x**2), [(v, 0, 0) for v in (0, 0.5, -1e30, 1e30)]),
     (x / sqrt(1 + (x / y) ** 2), SIGNED),
+    (sin(sp.atan(1 / x)), [*THROUGH_ZERO[1:], *SIGNED]),
+    (log(cosh(x * sqrt(y**2 + z**2))), [*FAR, (1, 0, 0)]),
+    (log(sinh(x) / x) + log((exp(x) - 1) / x) + 1, AND_FAR),
+    (exp(-x) * (exp(x) - 1), FAR[2:]),
+    (sp.atan((exp(x) + 2) ** 2 * exp(-x)), FAR),
+    (sp.gamma(x + y) / sp.gamma(x), [(200, 0.75, 0), (35, 2, 0), (-2.5, 20, 0), *SIGNED]),
+    (exp(-y) * y**x / sp.factorial(x) + 1, [(200, 190, 0), (40, 40, 0), (3, 2, 0)]),
+    (log(sp.gamma(x)), [(200, 0, 0), (0.5, 0, 0), (-1.5, 0, 0)]),
+    # Lost digits
+    (z * (1 - exp(-y / z)), SHORT_AND_LONG),
+    (z**2 * (y / z - 1 + exp(-y / z)), SHORT_AND_LONG),
+    (0.01 / z - 1 + exp(-0.01 / z), SHORT_AND_LONG),
+    (60 * x * y - 3600 * x + 3600 * x * exp(-y / 60) + z, SHORT_AND_LONG),
+    (4 * exp(-0.1 * y) - 3 - exp(-0.2 * y) + 0.2 * y, SHORT_AND_LONG),
+    (exp(-y / z) - exp(-3 * y / z), SHORT_AND_LONG),
+    (1 - exp(-y / z) * (cos(2 * y / z) + sin(2 * y / z) / 2), SHORT_AND_LONG),
+    (y / z - sin(y / z), SHORT_AND_LONG[:3]),
+    (1 / (1 - cos(x)) + 1 / (1 - exp(-x)), [(2**-20, 0, 0), *SIGNED]),
+    (log(1 - exp(-x)), [(2**-30, 0, 0), *PLAIN]),
+    (sp.erfc(-x), [(-4, 0, 0), *SIGNED]),
+    (log(1 + sp.erf(x)) + log(1 - sp.erf(y)), [(-6, 6, 0), *SIGNED]),
 ]
 
 # Expressions on edges and flat sides: a point, and there the value and the three slopes.
@@ -146,6 +168,12 @@ EDGES = [
     (exp(-exp(x)), (1000, 0, 0), (0, 0, 0, 0)),
     (exp(x) * exp(-exp(x)), (1000, 0, 0), (0, 0, 0, 0)),
     (exp(-1 / x**2), (0, 0, 0), (0, 0, 0, 0)),
+    (exp(-y / x) / x**2, (0, 1, 0), (0, 0, 0, 0)),
+    (exp(-y / Max(x, 0)), (-1, 1, 0), (0, 0, 0, 0)),
+    (exp(-exp(x + exp(-exp(y)))), (1000, 1, 0), (0, 0, 0, 0)),
+    (x**2 * log(x), (0, 0, 0), (0, 0, 0, 0)),
+    (x * log(y / x), (0, 1, 0), (0, inf, 0, 0)),
+    (1 / sp.gamma(x), (0, 0, 0), (0, nan, 0, 0)),  # the slope is 1, so it must not come out as 0
     (Max(x, y), (1, 1, 0), (1, 0, 1, 0)),
     (Heaviside(x) + Heaviside(y, 1) + sp.sign(z), (0, 0, 0), (1.5, 0, 0, 0)),
     (sp.Mod(x, 3), (-1, 0, 0), (2, 1, 0, 0)),
@@ -165,7 +193,7 @@ EDGES = [
     (Piecewise((1, (x > 0) & (log(x) < 1)), (y, True)), (-1, 2, 0), (2, 0, 1, 0)),
 ]
 # These need no guard of the user's, but compute something infinite on the way.
-MAY_RAISE = ("exp(", "log(x) < 1")
+MAY_RAISE = ("exp(", "log(x) < 1", "log(y/x)", "gamma")
 
 NAN_IN_X = [
     *(Max(x, 0), Max(x, y), Max(y, x + z), Min(x, 1), Min(x, y, z), sp.sign(x), Heaviside(x)),
@@ -182,7 +210,7 @@ ALL = [*(row[0] for row in SMOOTH + EDGES), *NAN_IN_X]
 
 @cache
 def engine_for(name):
-    evaluate = evaluator([with_slopes(expr) for expr in ALL], name)
+    evaluate = evaluator([with_slopes(expr, [y, z]) for expr in ALL], name)
     return evaluate, lambda expr, point: evaluate(ALL.index(expr), point)
 
 
