@@ -100,7 +100,7 @@ def test_lidar_radar():
     """The first radar row's prior covers the radar itself, so its range rate says little.
 
     The velocity there is far off, as its variance admits. With that row the velocity's RMSE is
-    (0.60, 0.79), and even converged quadrature leaves (0.43, 0.63).
+    (0.60, 0.79), and even converged quadrature leaves (0.46, 0.57).
     """
     t, y, start, truth = lidar_radar()
     result = nlfgen.compile(example("lidar_radar"), method="fhkf").run(t, y, mean=start)
