@@ -16,7 +16,7 @@ from nlfgen.runtime.errors import ModelError
 from nlfgen.symbolic.elementary import LIBM
 from nlfgen.symbolic.guards import gate_of, has_partial, is_nonnegative, is_partial, is_positive
 from nlfgen.symbolic.special import Guard, Near, Phi, Stumpff
-from nlfgen.symbolic.trees import is_divisor, parts, power_of, symbols_in
+from nlfgen.symbolic.trees import is_divisor, parts, power_of, symbols_in, value_of
 
 # These show the last bit of their arguments, so x/q must not become x·(1/q) there.
 _STEPPED = (sp.floor, sp.ceiling, sp.Mod, sp.sign, sp.Heaviside)
@@ -85,7 +85,7 @@ class Lowering:
         if expr in (sp.true, sp.false):
             return self.graph.truth(bool(expr))
         if not symbols_in(expr):
-            return self.graph.node(float(expr if expr.is_Number else expr.evalf(20)))
+            return self.graph.node(float(expr if expr.is_Number else value_of(expr)))
         if expr.is_Symbol:
             raise KeyError(f"No value was given for the symbol {expr}.")
         if expr.is_Add:

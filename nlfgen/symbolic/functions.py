@@ -15,7 +15,7 @@ from nlfgen.symbolic.cancellation import cancel
 from nlfgen.symbolic.elementary import MOST_TERMS, elementary, is_core
 from nlfgen.symbolic.prepare import prepare
 from nlfgen.symbolic.special import Guard, Near, Peak
-from nlfgen.symbolic.trees import canonical, parts, symbols_in, transform
+from nlfgen.symbolic.trees import canonical, parts, symbols_in, transform, value_of
 
 _STAIRS = (sp.floor, sp.ceiling, sp.Mod)
 _SWITCHES = (sp.sign, sp.Heaviside, sp.Rel)
@@ -62,7 +62,7 @@ def _faults(expr: sp.Basic) -> Iterator[str]:
         else:
             for arg in part.args:
                 yield from _misplaced(arg, condition=isinstance(part, (sp.And, sp.Or, sp.Not)))
-    for part in parts(prepare(expr)):
+    for part in parts(prepare(expr), skip=lambda part: not symbols_in(part)):
         if isinstance(part, sp.Expr) and not symbols_in(part):
             yield from _bad_constant(part)
 
@@ -96,7 +96,7 @@ def _foreign(part: sp.Basic) -> str:
 
 
 def _bad_constant(constant: sp.Expr) -> Iterator[str]:
-    value = constant.evalf(20)
+    value = value_of(constant)
     if not value.is_Number or not value.is_finite:
         yield f"the constant {constant} is complex or infinite. It must be a finite real number."
     elif math.isinf(float(value)) or (float(value) == 0 and not value.is_zero):

@@ -42,7 +42,7 @@ def _mend(constants: frozenset[sp.Symbol], expr: sp.Basic) -> sp.Basic:
     if (is_divisor(expr) or isinstance(expr, sp.log)) and expr.args[0].is_Add:
         total = expr.args[0]  # these have no closed form to lose
         return rebuild(expr, [_mend(symbols_in(total), total), *expr.args[1:]])
-    if not expr.is_Add:
+    if not (expr.is_Add and symbols_in(expr)):
         return expr
     if len(expr.args) == 2 and (tail := _gaussian_tail(*expr.args)) is not None:
         return tail

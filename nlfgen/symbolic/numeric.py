@@ -17,7 +17,7 @@ from nlfgen.symbolic.elementary import LIBM
 from nlfgen.symbolic.guards import gate_of
 from nlfgen.symbolic.numeric_functions import FOR_ARRAYS, FOR_NUMBERS
 from nlfgen.symbolic.special import Guard, Held, Logistic, Near, Peak, Phi, Softplus, Stumpff
-from nlfgen.symbolic.trees import parts, symbols_in
+from nlfgen.symbolic.trees import parts, symbols_in, value_of
 
 _FORMS: dict[type, str] = {
     sp.sech: "2 * exp(-fabs({0})) / (1 + exp(-2 * fabs({0})))",
@@ -103,7 +103,7 @@ class _Source:
 
     def _compute(self, expr: sp.Basic) -> str:
         if _is_constant(expr):
-            return f"({float(expr.evalf(20) if isinstance(expr, sp.Expr) else bool(expr))!r})"
+            return f"({float(value_of(expr) if isinstance(expr, sp.Expr) else bool(expr))!r})"
         if expr.is_Symbol:
             raise ValueError(f"The expression uses {expr}, which is not among the arguments.")
         kind = type(expr)

@@ -11,6 +11,7 @@ import math
 
 import sympy as sp
 
+from nlfgen.symbolic.cancellation import multiple
 from nlfgen.symbolic.elementary import expm1, log1p
 from nlfgen.symbolic.hill import scale_powers
 from nlfgen.symbolic.special import Held, Logistic, Near, Peak, Softplus
@@ -91,7 +92,7 @@ def _may_oppose(factor: sp.Expr, exponentials: list[sp.Expr]) -> bool:
     if isinstance(base, (sp.sinh, sp.cosh)):
         return True
     exponents = [m for m, _ in _terms(base)] if base.is_Add or isinstance(base, expm1) else []
-    ratios = (m / f.args[0] for m in exponents for f in exponentials)
+    ratios = (multiple(m, f.args[0]) or m / f.args[0] for m in exponents for f in exponentials)
     return any(ratio.is_Number and ratio < 0 for ratio in ratios)
 
 

@@ -43,6 +43,12 @@ def symbols_in(expr: sp.Basic) -> frozenset[sp.Symbol]:
     return frozenset().union(*map(symbols_in, expr.args))
 
 
+def value_of(constant: sp.Expr) -> sp.Expr:
+    """To 20 digits. `evalf` alone stops at a step function that was left as given."""
+    value = constant.evalf(20)
+    return value if value.is_Number else value.doit().evalf(20)
+
+
 def rebuild(expr: sp.Basic, args: Sequence[sp.Basic]) -> sp.Basic:
     """The same operation on other arguments."""
     if tuple(args) == expr.args:

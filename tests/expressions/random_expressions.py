@@ -254,6 +254,6 @@ def _drawn(tree):
     except (TypeError, ValueError, ZeroDivisionError, RecursionError):
         return None
     constants = (part for part in sp.preorder_traversal(expr) if getattr(part, "is_number", False))
-    if any(0 < abs(complex(constant)) < 1e-30 for constant in constants if constant.is_finite):
+    if any(0 < abs(constant.evalf()) < 1e-30 for constant in constants if constant.is_finite):
         return None
     return None if expr.has(sp.I, sp.re, sp.im, sp.arg, sp.zoo, sp.nan, sp.oo, -sp.oo) else expr

@@ -50,6 +50,8 @@ SMOOTH = [
     (Max(x, y, z) + 2 * Min(x, 0.5) + Abs(z) * z + Heaviside(y) * x, SIGNED),
     (Piecewise((x * y, (x > 0) & (y < 2)), (z, (x < 0) | (z > 1)), (x**2, True)), SIGNED),
     (sp.pi * x + sp.E * y + sqrt(2) * z + sp.EulerGamma, SIGNED),
+    (1 / cos(sp.gamma(log(1 + exp(sp.pi))) / sp.gamma(x)), PLAIN),
+    (x * (1 + sp.erf(32)) + y * sp.frac(sp.pi) + z * sp.acot(2), SIGNED),
     (1.3e15 * x / r**3, [(4e7, 1e7, -2e7)]),
     (1.75e25 * x * z**2 / r**7, [(6e6, 1e6, -3e6)]),
     # Removable singularities
@@ -124,6 +126,7 @@ SMOOTH = [
     (log(cosh(x * sqrt(y**2 + z**2))), [*FAR, (1, 0, 0)]),
     (log(sinh(x) / x) + log((exp(x) - 1) / x) + 1, AND_FAR),
     (exp(-x) * (exp(x) - 1), FAR[2:]),
+    (exp(-x - y) * (exp(x + y) - 1), FAR[2:]),
     (sp.atan((exp(x) + 2) ** 2 * exp(-x)), FAR),
     (sp.gamma(x + y) / sp.gamma(x), [(200, 0.75, 0), (35, 2, 0), (-2.5, 20, 0), *SIGNED]),
     (exp(-y) * y**x / sp.factorial(x) + 1, [(200, 190, 0), (40, 40, 0), (3, 2, 0)]),
