@@ -5,6 +5,7 @@ import os
 import pickle
 import resource
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -125,6 +126,29 @@ def test_mistakes_in_the_options(method, options, message):
 )
 def test_auto_follows_its_rule(change, method):
     assert nlfgen.reference(Model(**GOOD | change)).method == method
+
+
+@pytest.mark.parametrize(
+    ("outputs", "mean", "folds"),
+    [
+        ([x**2], 1, True),
+        ([1e-9 * x**2, sp.cos(x)], 0, True),
+        ([sp.sin(x)], 0, True),
+        ([x**2], 4, False),
+        ([x**3], 0, False),
+        ([sp.log(x)], 1, False),
+        ([sp.Max(x, 0)], 0, False),
+        ([sp.sin(x), sp.cos(x)], 0, False),
+    ],
+)
+def test_auto_warns_where_distant_states_read_alike(outputs, mean, folds):
+    sensor = Sensor("s", {f"y{i}": h for i, h in enumerate(outputs)}, 1)
+    model = Model(states=[x], drift=[-x], sensors=[sensor], initial_mean=[mean], initial_cov=0.8)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        nlfgen.reference(model, "hermite")
+        assert not caught
+        nlfgen.reference(model)
+    assert ["Use klpf" in str(warning.message) for warning in caught] == [True] * folds
 
 
 SOURCE = """\

@@ -14,6 +14,7 @@ from nlfgen.methods.base import Derived, Emission, Field, Method
 from nlfgen.methods.hermite import fitting, moving, weighing
 from nlfgen.methods.hermite.nodes import Layout, NodeKernel, pairs
 from nlfgen.methods.integration import MAX_EQUAL_STEPS, MAX_STEPS
+from nlfgen.methods.visibility import readings_fold
 from nlfgen.model.system import Observation, symbols_in
 from nlfgen.numpy_filters import hermite_scheme
 from nlfgen.numpy_filters.algebra import cholesky
@@ -71,6 +72,15 @@ class Hermite(Method):
     @cached_property
     def scheme(self) -> hermite_scheme.Scheme:
         return hermite_scheme.Scheme(self.system, self.options["order"], self.options["step"])
+
+    def warnings(self) -> list[str]:
+        if not (self.reason and self.system.n == 1 and readings_fold(self.system)):
+            return []
+        return [
+            f"Distant values of {self.system.states[0]} give the same reading, so the posterior "
+            "can have several modes. hermite, which auto picked, may drop the true one with no "
+            "sign of it. Use klpf, or name hermite to accept that."
+        ]
 
     def notes(self) -> list[str]:
         moments, nodes = len(self.scheme.terms), len(self.scheme.rule[1])
