@@ -127,7 +127,7 @@ class Expansion:
         if isinstance(expr, Near):
             self._expect_zero(expr.args[0])
             return self.at_zero(expr.args[1])
-        if isinstance(expr, (*ODD, sp.atan2)):
+        if isinstance(expr, (*ODD, sp.atan2)) and expr.args[-1] != 0:
             self._expect_zero(expr.args[0])
             return sp.S.Zero
         smooth = (sp.Add, sp.Mul, sp.Pow, sp.exp, sp.log, sp.sin, sp.cos, sp.sinh, sp.cosh)

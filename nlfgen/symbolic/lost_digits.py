@@ -110,5 +110,5 @@ def _without_cancelling(terms: list[sp.Expr], scales: list[sp.Expr]) -> sp.Expr 
         order, rest = expansion.leading(turned)
         if order > min(expansion.leading(term)[0] for term in sp.Add.make_args(turned)):
             near = (w**order * rest).xreplace({w: scale})
-            return Near(distance_from_zero(near, total), near, total)
+            return Near(distance_from_zero(near, total, sines=True), near, total)
     return None

@@ -99,11 +99,12 @@ def _size(mended: sp.Expr, original: sp.Expr) -> sp.Expr:
     return distance_from_zero(mended, original)
 
 
-def distance_from_zero(mended: sp.Expr, original: sp.Expr) -> sp.Expr:
-    """Below 1 while the exponentials that mending has brought in are moderate."""
+def distance_from_zero(mended: sp.Expr, original: sp.Expr, sines: bool = False) -> sp.Expr:
+    """Below 1 while the exponentials that mending has brought in are moderate, or the sines too."""
     new = _new_series(mended, original)
     squares = [f.args[1] ** 2 for f in new if isinstance(f, Phi)]
-    squares += [-f.args[1] for f in new if isinstance(f, Stumpff) and _is_negated(f.args[1])]
+    for z in (f.args[1] for f in new if isinstance(f, Stumpff)):
+        squares += [-z] if _is_negated(z) else [z] * sines
     return sp.Add(*dict.fromkeys(squares)) / 16
 
 
