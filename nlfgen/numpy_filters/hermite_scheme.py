@@ -10,6 +10,7 @@ import sympy as sp
 from nlfgen.model.system import Observation, System, symbols_in
 from nlfgen.symbolic import hermite
 from nlfgen.symbolic.affine import is_affine, split_affine
+from nlfgen.symbolic.expectations.cubature import gauss_hermite_grid
 from nlfgen.symbolic.functions import has_jumps
 
 # The refit
@@ -58,7 +59,7 @@ class Scheme:
     @cached_property
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
         points = 16 if self.system.n == 1 else 8 if self.order <= 6 else 12
-        return hermite.gauss_hermite(points, self.system.n)
+        return gauss_hermite_grid(points, self.system.n)
 
     @property
     def reach(self) -> float:

@@ -22,7 +22,7 @@ class BilinearFilter(FourierHermiteFilter):
         super().__init__(system, step, order)
         self.degree, self.basis = order, hermite.indices(system.n, 0, order)
         self.norms = np.array([float(hermite.factorial(k)) for k in self.basis])
-        self.z, self.weights = hermite.gauss_hermite(2 * order, system.n)
+        self.z, self.weights = cubature.gauss_hermite_grid(2 * order, system.n)
         self.psi = hermite.polynomials(list(self.z), order)
 
     def _at_nodes(self, psi: dict[hermite.Index, np.ndarray]) -> np.ndarray:

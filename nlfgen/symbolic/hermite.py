@@ -11,8 +11,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 Index = tuple[int, ...]
 Series = Mapping[Index, Any]
 Matrix = Sequence[Sequence[Any]]
@@ -48,13 +46,6 @@ def collect(terms: Iterable[tuple[Index, Any]]) -> dict[Index, Any]:
     for k, value in terms:
         series[k] = series[k] + value if k in series else value
     return series
-
-
-def gauss_hermite(points: int, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The tensor rule for N(0, I): nodes of shape (n, points ** n), and weights that sum to one."""
-    z, weights = np.polynomial.hermite_e.hermegauss(points)
-    grid = np.indices((points,) * n).reshape(n, -1)
-    return z[grid], np.prod(weights[grid] / weights.sum(), axis=0)
 
 
 def expected_polynomials(mean: Sequence[Any], excess: Matrix, order: int) -> dict[Index, Any]:

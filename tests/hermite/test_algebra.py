@@ -10,6 +10,7 @@ from nlfgen.cli.main import main
 from nlfgen.methods.sle.derivation import SymbolicSystem
 from nlfgen.model.model import system_of
 from nlfgen.symbolic import hermite
+from nlfgen.symbolic.expectations.cubature import gauss_hermite_grid
 from tests.support import ROOT
 
 x, v, z = sp.symbols("x v z", real=True)
@@ -91,7 +92,7 @@ def test_the_change_of_basis_is_exact():
 
 def test_expected_polynomials_match_quadrature():
     mean, root = np.array([0.4, -1.1]), np.array([[0.7, 0], [0.5, 1.3]])
-    nodes, weights = hermite.gauss_hermite(4, 2)
+    nodes, weights = gauss_hermite_grid(4, 2)
     values = hermite.polynomials(list(mean[:, None] + root @ nodes), 5)
     for k, found in hermite.expected_polynomials(mean, root @ root.T - np.eye(2), 5).items():
         assert found == pytest.approx(np.sum(values[k] * weights), abs=1e-12)

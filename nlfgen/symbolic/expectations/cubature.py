@@ -77,7 +77,7 @@ class Rule:
         if self.even:
             return _even_grid(self.axes)
         if self.kind == "Gauss-Hermite":
-            return tensor([gauss_hermite(self._per_axis)] * self.axes)
+            return gauss_hermite_grid(self._per_axis, self.axes)
         return _sparse_grid(self.axes, self._level)
 
 
@@ -98,6 +98,11 @@ def tensor(axes: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, n
     for _, w in axes:
         weights = np.outer(weights, w).ravel()
     return np.reshape(nodes, (len(axes), len(weights))), weights
+
+
+def gauss_hermite_grid(count: int, axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes of shape (axes, count ** axes), and weights that sum to one."""
+    return tensor([gauss_hermite(count)] * axes)
 
 
 def _even_grid(axes: int) -> tuple[np.ndarray, np.ndarray]:
