@@ -27,7 +27,7 @@ def sources(request, tmp_path_factory):
         options = {**variant.options, "precision": precision}
         method = choose(system_of(variant.model()), variant.method, options)
         for name, text in quietly(package_files, method).files.items():
-            if name.endswith((".c", ".h")) and "/" not in name:
+            if name.endswith((".c", ".h", ".md")) and "/" not in name:
                 (folder / name).write_text(text)
         written[precision] = sorted(folder.glob("*.c"))
     return written
@@ -180,3 +180,13 @@ def test_the_smallest_model_compiles_strictly(method, tmp_path):
     """One state, no noise and no sensor leave loops of one pass, and much that is unused."""
     model = Model(states=[sp.Symbol("x")], drift=[0], initial_mean=1, initial_cov=0)
     run(["cc", *STRICT, "-c", write_c(model, tmp_path, **settings(method))], cwd=tmp_path)
+
+
+def test_the_stated_size_is_the_structs(sources, tmp_path):
+    """The size that the package's README gives is worked out without a C compiler."""
+    for files in sources.values():
+        folder, name = files[0].parent, files[0].stem
+        (size,) = re.findall(r"([\d,]+) bytes", (folder / "README.md").read_text())
+        check = f"char fits[sizeof({name}_filter) == {size.replace(',', '')} ? 1 : -1];"
+        (tmp_path / "size.c").write_text(f'#include "{name}.h"\n{check}\n')
+        run(["cc", "-fsyntax-only", "-I", folder, tmp_path / "size.c"])
