@@ -17,6 +17,7 @@ from nlfgen import Model, ModelError, Sensor
 from tests.methods import (
     BY_DENSITY,
     CONTINUOUS_ONLY,
+    DISCRETE,
     GAUSSIAN,
     PARTICLES,
     SOUND,
@@ -273,6 +274,23 @@ def test_exact_readings_with_awkward_numbers(method):
             result = quietly(flt.run, np.arange(5), y, cov=root @ root.T)
             assert result.status.tolist() == [0, 0, 0, 0, flt.Status.UPDATE_FAILED]
             np.testing.assert_allclose(result.mean[-1], [start + 4 * speed, speed], atol=1e-9)
+
+
+@each(DISCRETE)
+def test_a_singular_covariance_may_be_rounded_to_seven_digits(method):
+    rounded = np.array([[0.1111111, 0.4444445], [0.4444445, 1.777777]])  # of (1/3, 4/3)
+    assert np.linalg.det(rounded) < 0
+    model = Model(
+        states=[x, v],
+        transition=[x, v],
+        process_cov=rounded,
+        initial_mean=[0, 0],
+        initial_cov=rounded,
+    )
+    for flt in both(model, method):
+        f = flt.Filter()
+        f.predict(1)
+        assert_estimate(f.mean, f.cov, [0, 0], 2 * rounded, max(tolerance(method), 1e-6))
 
 
 @each(BY_DENSITY)

@@ -7,6 +7,7 @@ from nlfgen.codegen.arrays import Array, Memory, Virtual
 from nlfgen.codegen.code import Code
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.statements import Subscript
+from nlfgen.runtime.covariance import PIVOT_SLACK
 
 MOST_WRITTEN_OUT = 600  # nonzero entries; with more, a C compiler takes minutes over a product
 
@@ -14,6 +15,11 @@ MOST_WRITTEN_OUT = 600  # nonzero entries; with more, a C compiler takes minutes
 def rounding(code: Code, n: int) -> float:
     """The relative size of the rounding error in a sum of n products, with a margin."""
     return (8 + n) * code.dialect.epsilon
+
+
+def slack(code: Code) -> float:
+    """How far a covariance may fall short of semi-definite, as a share of its variances."""
+    return max(code.dialect.epsilon**0.5, PIVOT_SLACK)
 
 
 def symmetric_size(n: int, rolled: bool) -> int:
@@ -182,11 +188,9 @@ def factorise(
 
 
 def require_semidefinite(code: Code, A: Array, factors: Factors, status: str) -> None:
-    """The bound is loose, because a pivot's error grows when those before it are small."""
-    slack = code.dialect.epsilon**0.5
     for j in code.loop(factors.n):
         pivot = factors.pivots[j]
-        code.require(pivot >= (0 if pivot is A[j, j] else -slack * abs(A[j, j])), status)
+        code.require(pivot >= (0 if pivot is A[j, j] else -slack(code) * abs(A[j, j])), status)
 
 
 def cholesky(code: Code, name: str, factors: Factors) -> Array:

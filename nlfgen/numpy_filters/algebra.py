@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from nlfgen.runtime.covariance import PIVOT_SLACK
+
 EPSILON = float(np.finfo(float).eps)
 LOG_2PI = float(np.log(2 * np.pi))
 
 
 def wrap(angles: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(angles) <= np.pi, angles, np.arctan2(np.sin(angles), np.cos(angles)))
+    wrapped = np.array(angles, float)
+    beyond = np.abs(wrapped) > np.pi
+    wrapped[beyond] = np.arctan2(np.sin(wrapped[beyond]), np.cos(wrapped[beyond]))
+    return wrapped
 
 
 def cholesky(P: np.ndarray) -> np.ndarray:
@@ -18,6 +23,17 @@ def cholesky(P: np.ndarray) -> np.ndarray:
         column = P[j:, j] - L[j:, :j] @ L[j, :j]
         if not column[0] <= (8 + n) * EPSILON * abs(P[j, j]):
             L[j:, j] = column / np.sqrt(column[0])
+    return L
+
+
+def choleskys(P: np.ndarray) -> np.ndarray:
+    """`cholesky` of many matrices (n, n, ...), with NaN for one that cannot be a covariance."""
+    n, L = len(P), np.zeros(P.shape)
+    for j in range(n):
+        column = P[j:, j] - (L[j:, :j] * L[j, :j]).sum(axis=1)
+        clear = column[0] > (8 + n) * EPSILON * P[j, j]
+        blank = np.where(column[0] >= -PIVOT_SLACK * abs(P[j, j]), 0, np.nan)
+        L[j:, j] = np.where(clear, column / np.sqrt(np.where(clear, column[0], 1)), blank)
     return L
 
 

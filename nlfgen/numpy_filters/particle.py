@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlfgen.numpy_filters.algebra import EPSILON, cholesky
+from nlfgen.numpy_filters.algebra import cholesky, choleskys
 from nlfgen.numpy_filters.base import NumpyFilter, Reading
 from nlfgen.numpy_filters.particle_cloud import Cloud, moments, normalised
 from nlfgen.numpy_filters.particle_collapse import Verdict, judged
@@ -13,17 +13,6 @@ from nlfgen.numpy_filters.particle_draws import Draw, track_seed
 from nlfgen.numpy_filters.particle_paths import Part
 from nlfgen.numpy_filters.particle_scheme import Scheme
 from nlfgen.runtime.status import Status
-
-
-def choleskys(A: np.ndarray) -> np.ndarray:
-    """`cholesky` of each (n, n, particles) matrix, with NaN for one that cannot be a covariance."""
-    n, L = len(A), np.zeros_like(A)
-    for j in range(n):
-        column = A[j:, j] - np.einsum("ikp,kp->ip", L[j:, :j], L[j, :j])
-        clear = column[0] > (8 + n) * EPSILON * A[j, j]
-        possible = column[0] >= -math.sqrt(EPSILON) * abs(A[j, j])
-        L[j:, j] = np.where(possible, np.where(clear, column / np.sqrt(column[0]), 0), np.nan)
-    return L
 
 
 class BootstrapFilter(NumpyFilter):

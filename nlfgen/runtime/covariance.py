@@ -4,6 +4,9 @@ import numpy as np
 
 # In units of correlation, and wide enough for a matrix that was computed in float32.
 ROUNDING = 1e-6
+# The share of a variance by which a pivot may be negative. It is looser, because a pivot's error
+# grows when those before it are small.
+PIVOT_SLACK = 1e-4
 
 NOT_SYMMETRIC = "it is not symmetric. A covariance has equal entries at [i][j] and [j][i]."
 

@@ -8,8 +8,8 @@ from threading import Lock
 import numpy as np
 
 from nlfgen.model.system import Observation, System
+from nlfgen.numpy_filters.algebra import choleskys, wrap
 from nlfgen.runtime.errors import FilterWarning
-from nlfgen.workbench.simulation import root, wrap
 
 
 def errors(estimate: np.ndarray, truth: np.ndarray, angles: Sequence[int]) -> np.ndarray:
@@ -21,7 +21,7 @@ def errors(estimate: np.ndarray, truth: np.ndarray, angles: Sequence[int]) -> np
 def whiten(error: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """L⁻¹ e for errors (..., n) and cov = L Lᵀ, and what is left of e where cov has no spread."""
     with np.errstate(all="ignore"):
-        low, white = root(cov.T), error.T.copy()
+        low, white = choleskys(cov.T), error.T.copy()
         left = np.zeros_like(white)
         for j in range(len(low)):
             left[j] = np.where(low[j, j] == 0, white[j], 0)
@@ -42,7 +42,7 @@ def wasserstein(difference: np.ndarray, first: np.ndarray, second: np.ndarray) -
     singular values of L₁ᵀ L₂.
     """
     with np.errstate(all="ignore"):
-        product = root(first.T).T @ root(second.T).T.swapaxes(-1, -2)
+        product = choleskys(first.T).T @ choleskys(second.T).T.swapaxes(-1, -2)
     usable = np.isfinite(product).all(axis=(-1, -2))
     overlap = np.full(usable.shape, np.nan)
     overlap[usable] = np.linalg.svd(product[usable], compute_uv=False).sum(axis=-1)

@@ -11,8 +11,9 @@ import sympy as sp
 from nlfgen.model import symbols
 from nlfgen.model.model import Model, system_of
 from nlfgen.model.system import Observation, System, symbols_in
+from nlfgen.numpy_filters.algebra import choleskys, wrap
 from nlfgen.runtime import arguments
-from nlfgen.runtime.covariance import ROUNDING, covariance_fault
+from nlfgen.runtime.covariance import covariance_fault
 from nlfgen.runtime.errors import FilterWarning
 from nlfgen.symbolic.numeric import lambdify
 from nlfgen.workbench.paths import Paths
@@ -101,25 +102,10 @@ def defaults_of(system: System) -> dict[str, float]:
     return dict(zip(names(system.parameters), system.defaults, strict=True))
 
 
-def wrap(angles: np.ndarray) -> np.ndarray:
-    return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
-
-
-def root(cov: np.ndarray) -> np.ndarray:
-    """Cholesky factors of (n, n, ...) covariances, singular or not; NaN where there is none."""
-    low = np.zeros(cov.shape)
-    for j in range(len(cov)):
-        column = cov[j:, j] - (low[j:, :j] * low[j, :j]).sum(axis=1)
-        usable = column[0] > 16 * len(cov) * np.spacing(cov[j, j])
-        low[j:, j] = np.where(usable, column / np.sqrt(np.where(usable, column[0], 1)), 0)
-        low[j, j] += np.where(column[0] >= -10 * len(cov) * ROUNDING * cov[j, j], 0, np.nan)
-    return low
-
-
 def _draw(moments: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """Gaussian vectors, from n rows of means above n² rows of covariances."""
     mean = moments[:n]
-    low = root(moments[n:].reshape(n, *mean.shape))
+    low = choleskys(moments[n:].reshape(n, *mean.shape))
     return mean + (low * rng.standard_normal(mean.shape)).sum(axis=1)
 
 
@@ -197,7 +183,7 @@ def _jumps(system: System, rng: np.random.Generator) -> Callable[..., np.ndarray
     known = [*system.states, symbols.t, symbols.dt, *system.parameters, *system.inputs]
     noise = system.noise
     constant = not symbols_in(noise)
-    low = root(lambdify([], noise)().reshape(noise.shape)) if constant else None
+    low = choleskys(lambdify([], noise)().reshape(noise.shape)) if constant else None
     moments = lambdify(known, system.f if constant else [*system.f, *noise])
     sensors = [s for s in system.sensors if s.continuous]
     rates = [e for s in sensors for e in (*s.h, *(s.cov * symbols.dt))]

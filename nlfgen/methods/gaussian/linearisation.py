@@ -6,6 +6,7 @@ from typing import Protocol
 
 import sympy as sp
 
+from nlfgen.codegen import linalg
 from nlfgen.codegen.arrays import Array
 from nlfgen.codegen.graph import Node
 from nlfgen.codegen.target import Kernel
@@ -68,11 +69,10 @@ def expected_noise(
 
 def require_covariance(code: Kernel, noise: list[list[Node]], status: str) -> None:
     """Tests the entries that vary: no negative variance, and no correlation above one."""
-    slack = 1 + code.dialect.epsilon**0.5
     tests = [row[i] >= 0 for i, row in enumerate(noise)]
     for i, row in enumerate(noise):
         for j, entry in enumerate(row[:i]):
-            bound = slack * row[i] * noise[j][j]
+            bound = (1 + linalg.slack(code)) * row[i] * noise[j][j]
             if not entry.is_zero and not (entry.is_constant and row[i].is_constant):
                 tests.append(entry * entry <= bound + code.dialect.smallest)
     code.require(code.all(dict.fromkeys(tests)), status)

@@ -70,7 +70,7 @@ def transition_kernel(target: Target, layout: Layout) -> Kernel:
     )
     particles, first = code.input("f->x[bank]", n, layout.slots), code.count("first")
     noise, end = code.input("f->noise", n, BLOCK), code.output("f->end", layout.carried, BLOCK)
-    slack = math.sqrt(code.dialect.epsilon)
+    slack = linalg.slack(code)
     for i in code.particles(BLOCK):
         lower = code.lowering(code.named_states(particles.column(first + i)))
         means = [code.let(f"f_{k}", lower(entry)) for k, entry in enumerate(system.f)]
