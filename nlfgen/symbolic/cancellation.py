@@ -29,6 +29,9 @@ def multiple(expr: sp.Expr, of: sp.Expr) -> sp.Expr | None:
     """The number c for which expr = c·of, since SymPy spreads such a factor over a sum."""
     if expr == of:
         return sp.S.One
+    (above, rest), (below, same) = expr.as_coeff_Mul(), of.as_coeff_Mul()
+    if rest == same and below:
+        return above / below
     if not (expr.is_Add and of.is_Add and len(expr.args) == len(of.args)):
         return None
     coefficient, term = of.args[-1].as_coeff_Mul()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 
 import sympy as sp
@@ -10,7 +11,7 @@ import sympy as sp
 from nlfgen.symbolic.cancellation import cancel, multiple
 from nlfgen.symbolic.elementary import expm1, log1p
 from nlfgen.symbolic.special import Held, Near, Phi, Stumpff
-from nlfgen.symbolic.trees import power_of, symbols_in
+from nlfgen.symbolic.trees import parts, power_of, symbols_in
 
 ODD = (sp.asin, sp.atan, sp.asinh, sp.atanh, sp.erf)
 _HIGHEST_ORDER = 12
@@ -32,10 +33,15 @@ class NoExpansion(Exception):
 
 
 class Expansion:
-    """Expressions seen from w = 0, where w is `base − root`, or with `radical` it is √base."""
+    """Expressions seen from w = 0, where w is `base − root`, or with `radical` it is √base.
 
-    def __init__(self, base: sp.Expr, root: sp.Expr, radical: bool) -> None:
-        self.base, self.root, self.radical = base, root, radical
+    The parts in `fixed` are carried along as if they were constants, which is just as exact.
+    """
+
+    def __init__(
+        self, base: sp.Expr, root: sp.Expr, radical: bool, fixed: frozenset[sp.Expr] = frozenset()
+    ) -> None:
+        self.base, self.root, self.radical, self.fixed = base, root, radical, fixed
         self.w = sp.sqrt(base) if radical else base - root
         self.involves = cache(self._involves)
         self.leading = cache(self._leading)
@@ -59,11 +65,18 @@ class Expansion:
         return int(order), ratio**exponent
 
     def _involves(self, expr: sp.Basic) -> bool:
-        if not symbols_in(self.base) <= symbols_in(expr):
+        if not symbols_in(self.base) <= symbols_in(expr) or self._is_fixed(expr):
             return False
-        if expr == self.base or (isinstance(expr, sp.Expr) and self._as_power(expr)):
-            return True
-        return any(map(self.involves, expr.args))
+        return self._is_plain(expr) or any(map(self.involves, expr.args))
+
+    def _is_plain(self, expr: sp.Basic) -> bool:
+        return expr == self.base or bool(isinstance(expr, sp.Expr) and self._as_power(expr))
+
+    def _is_fixed(self, expr: sp.Basic) -> bool:
+        if not isinstance(expr, sp.exp):
+            return expr in self.fixed
+        exponents = (part.args[0] for part in self.fixed if isinstance(part, sp.exp))
+        return any(multiple(expr.args[0], u) for u in exponents)  # SymPy writes (eᵘ)³ as e³ᵘ
 
     def _leading(self, expr: sp.Expr) -> tuple[int, sp.Expr]:
         """k and r with expr = wᵏ·r, for the largest k that can be shown to leave r finite."""
@@ -97,6 +110,28 @@ class Expansion:
         except NoExpansion:
             pass
         return order, expr
+
+    def inner_scales(self, expr: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+        """What varies with w on a scale of its own, as K + w does in sin(w/(K + w)), and its value
+        at w = 0. Once it is far from that value, the terms of a higher difference cancel."""
+        found = []
+        for part in parts(expr, skip=lambda part: not self._varies(part)):
+            if part.is_Function and not isinstance(part, Near) and self._varies(part):
+                arguments = (arg for arg in part.args if isinstance(arg, sp.Expr))
+                terms = (term for arg in arguments for term in sp.Add.make_args(arg))
+                found += [power_of(f)[0] for term in terms for f in sp.Mul.make_args(term)]
+            elif part.is_Pow and part.base.is_Add and not _is_natural_power(part):
+                with suppress(NoExpansion):
+                    found += [part.base] * (self.at_zero(part.base) != 0)
+        scales = {}
+        for rest in filter(self._varies, (self.leading(each)[1] for each in found)):
+            with suppress(NoExpansion):
+                scales[rest] = self.at_zero(rest)
+        return {rest: start for rest, start in scales.items() if start != 0}
+
+    def _varies(self, expr: sp.Basic) -> bool:
+        """With w, and other than as a plain power of it."""
+        return self.involves(expr) and not self._is_plain(expr)
 
     def _is_deep_fraction(self, divisor: sp.Expr) -> bool:
         """Clearing 1/(1 + k/w) of its inner fraction helps. Clearing deeper ones only swells."""

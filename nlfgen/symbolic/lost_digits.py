@@ -106,7 +106,11 @@ def _without_cancelling(terms: list[sp.Expr], scales: list[sp.Expr]) -> sp.Expr 
     for scale in scales:
         (w,) = symbols_in(scale)
         # Putting 1/w for w twice gives w again.
-        turned, expansion = total.xreplace({w: scale}), Expansion(w, sp.S.Zero, False)
+        turned = total.xreplace({w: scale})
+        fixed = frozenset(Expansion(w, sp.S.Zero, False).inner_scales(turned))
+        expansion = Expansion(w, sp.S.Zero, False, fixed)
+        if expansion.inner_scales(turned):
+            continue
         order, rest = expansion.leading(turned)
         if order > min(expansion.leading(term)[0] for term in sp.Add.make_args(turned)):
             near = (w**order * rest).xreplace({w: scale})

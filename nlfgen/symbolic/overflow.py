@@ -92,8 +92,8 @@ def _may_oppose(factor: sp.Expr, exponentials: list[sp.Expr]) -> bool:
     if isinstance(base, (sp.sinh, sp.cosh)):
         return True
     exponents = [m for m, _ in _terms(base)] if base.is_Add or isinstance(base, expm1) else []
-    ratios = (multiple(m, f.args[0]) or m / f.args[0] for m in exponents for f in exponentials)
-    return any(ratio.is_Number and ratio < 0 for ratio in ratios)
+    ratios = (multiple(m, f.args[0]) or 0 for m in exponents for f in exponentials)
+    return any(ratio < 0 for ratio in ratios)
 
 
 def _gamma_ratio(product: sp.Expr) -> sp.Expr:

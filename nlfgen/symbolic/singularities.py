@@ -14,7 +14,7 @@ import sympy as sp
 from nlfgen.symbolic.differences import ODD, Expansion
 from nlfgen.symbolic.elementary import expm1, log1p
 from nlfgen.symbolic.guards import is_exponential, is_nonnegative, is_positive
-from nlfgen.symbolic.special import Near, Phi, Stumpff
+from nlfgen.symbolic.special import Guard, Near, Phi, Stumpff
 from nlfgen.symbolic.trees import (
     branches,
     canonical,
@@ -50,18 +50,26 @@ def _mend(expr: sp.Basic, done: frozenset[Zero] = frozenset()) -> sp.Basic:
     if not (expr.is_Add or expr.is_Mul or expr.is_Pow):
         return expr
     for zero in _poles(expr, _REACH):
-        if zero in done or (found := _cancel(expr, _expansion(*zero))) is None:
-            continue
-        regular, singular, mended = found
-        done |= {zero}
-        size = _size(mended, singular)
-        if size != 0:
-            return _mend(regular, done) + Near(size, _mend(mended, done), _mend(singular, done))
-        return _mend(regular + mended, done)
+        for expansion in _expansions(expr, zero) if zero not in done else ():
+            if (found := _cancel(expr, expansion)) is None:
+                continue
+            regular, singular, mended = found
+            done |= {zero}
+            size = _size(mended, singular) + _drift(mended, singular, expansion)
+            if size != 0:
+                return _mend(regular, done) + Near(size, _mend(mended, done), _mend(singular, done))
+            return _mend(regular + mended, done)
     if not expr.is_Mul:
         return expr
     product = _divide_limit(_pair_roots(expr))
     return product if _exponentials(product) < 2 else _restore_exponentials(product, product)
+
+
+def _expansions(expr: sp.Expr, zero: Zero) -> list[Expansion]:
+    """It is best to leave inner scales whole, but they may be what cancels, as in √(1 + w) − 1."""
+    plain = _expansion(*zero)
+    scales = frozenset(plain.inner_scales(expr))
+    return [_expansion(*zero, scales), plain] if scales else [plain]
 
 
 def _cancel(expr: sp.Expr, expansion: Expansion) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
@@ -97,6 +105,16 @@ def _size(mended: sp.Expr, original: sp.Expr) -> sp.Expr:
     ):
         return sp.S.Zero
     return distance_from_zero(mended, original)
+
+
+def _drift(mended: sp.Expr, original: sp.Expr, expansion: Expansion) -> sp.Expr:
+    """Below 1 while each inner scale is within a factor of 3 of its value at w = 0."""
+    old = set(parts(original))
+    if not any(p.is_Add and p not in old and expansion.involves(p) for p in parts(mended)):
+        return sp.S.Zero  # with no new sum, nothing can cancel
+    scales = expansion.inner_scales(original).items()
+    spreads = (sp.Abs((r - r0) ** 2 / (r * r0), evaluate=False) for r, r0 in scales)
+    return 3 * sp.Add(*(Guard(r - r0, s) for (r, r0), s in zip(scales, spreads, strict=True))) / 4
 
 
 def distance_from_zero(mended: sp.Expr, original: sp.Expr, sines: bool = False) -> sp.Expr:

@@ -98,6 +98,8 @@ REMOVABLE = [
     lambda m, w: m.atan(w) / w,
     lambda m, w: (m.log(1 + w) - w) / w**2,
     lambda m, w: m.coth(w) - 1 / w,
+    lambda m, w: (lambda u: (u - m.sin(u)) / u**3)(w / (2 + w**2)),
+    lambda m, w: (lambda u: (u - 1 + m.exp(-u)) / u**2)(w**2 / (1 + w**2)),
     lambda m, w, a: (1 - m.cos(a * w)) / w,
     lambda m, w, a: (a * w - 1 + m.exp(-a * w)) / w**2,
     lambda m, w, a, b: b / w * m.sin(a + w) - b / w * m.sin(a),

@@ -14,6 +14,7 @@ from tests.expressions.harness import EPSILON, SYMBOLS, evaluator, with_slopes, 
 
 k = sp.Symbol("k", integer=True)
 r = sqrt(x**2 + y**2 + z**2)
+SATURATED = [x * y / (x + y), x**2 / (1 + x**2), x * exp(-x)]
 
 PLAIN = [(0.375, 1.25, 2.5), (0.75, 2.125, 0.625)]
 SIGNED = [*PLAIN, (-0.625, 1.75, -1.375), (2.25, -0.875, 0.5)]
@@ -23,6 +24,7 @@ AND_FAR = [*AND_BEYOND, (1000, 0.75, 1.5), (-1000, 0.75, 1.5)]
 ROTATIONS = [(0, 0, 0), (1e-9, -2e-9, 1e-10), (0.25, -0.5, 0.125), (1, 2, -1.5)]
 FAR = [(v, 0.75, 1.5) for v in (-1000, -95, -3, 0.25, 4, 95, 1000)]
 SHORT_AND_LONG = [(1.5, 2**-7, 3600), (1.5, 2**-7, 60), (1.5, 1, 2), (1.5, 9, 2), (1.5, 900, 0.5)]
+TO_SATURATION = [(v, 0.75, 1.5) for v in (2**-20, 0.25, 3, 20)]
 TINY_AND_HUGE = [(v, 2e-9, 4) for v in (0, 1e-9, 5e-9)] + [(3e11, 1e11, 4), (3, 2, 4)]
 
 # Expressions whose right answers come from mpmath, and the points at which to ask it.
@@ -91,6 +93,9 @@ SMOOTH = [
     ((x - y) / log(x / y), [(2, 2, 0), (2, 2.001, 0), (1, 9, 0)]),
     ((x - y) / (log(x) - log(y)), [(2, 2, 0), (2, 2.001, 0), (1, 9, 0)]),
     (x * Min(r, 1) / r, ROTATIONS),
+    *(((u - 1 + exp(-u)) / u**2, TO_SATURATION) for u in SATURATED),
+    *(((u - sin(u)) / u**3 + u, TO_SATURATION) for u in SATURATED),
+    ((sp.atan(x) - sin(sp.atan(x))) / sp.atan(x) ** 3, [(0, 0, 0), (0.125, 0, 0), (1e5, 0, 0)]),
     # Overflow on the way
     (cosh(sqrt(x) * y) / cosh(sqrt(x) * z), [(0, 1, 2), (2, 1, 2), (1e6, 1, 1.001)]),
     (exp(x) / exp(y), [(1000, 999, 0)]),
@@ -141,6 +146,7 @@ SMOOTH = [
     (exp(-y / z) - exp(-3 * y / z), SHORT_AND_LONG),
     (1 - exp(-y / z) * (cos(2 * y / z) + sin(2 * y / z) / 2), SHORT_AND_LONG),
     (y / z - sin(y / z), [*SHORT_AND_LONG[:4], (1.5, 50, 0.5)]),
+    *((u - sin(u), TO_SATURATION) for u in SATURATED[:2]),
     (1 / (1 - cos(x)) + 1 / (1 - exp(-x)), [(2**-20, 0, 0), *SIGNED]),
     (log(1 - exp(-x)), [(2**-30, 0, 0), *PLAIN]),
     (sp.erfc(-x), [(-4, 0, 0), *SIGNED]),
