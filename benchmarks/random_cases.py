@@ -63,6 +63,7 @@ class _Draw:
         kinds = [a, a, k * a, u, sp.sin(nlfgen.t), sp.sin(a + c), a * sp.cos(b), a * b / 4, u * a]
         kinds += [sp.tanh(a - b), sp.exp(-a / 4), sp.sqrt(2 + a**2), sp.atan(a), a**3 / 20]
         kinds += [(1 - sp.cos(a * k)) / a, 1 / (1 + sp.exp(-a)), sp.log(1 + a**2)]
+        kinds += [a**2 / (1 + a**2), sp.log(sp.cosh(a - b)), sp.tanh(a) / a]
         kinds += [a * abs(a) / 4] * (not self.method.startswith("carleman"))
         if self.rough:
             kinds += [abs(a - c), sp.Max(a, -c), sp.sign(a - c) / 2, sp.floor(a + c) / 2]

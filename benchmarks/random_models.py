@@ -6,21 +6,17 @@ The C is often made for the model in other units than the reference has, since n
 on them. The tests run the first few seeds. A failure prints the seed and the method that repeat it.
 """
 
-import argparse
-import itertools
 import subprocess
 import tempfile
-import time
 import warnings
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import nlfgen
+from benchmarks.fuzzing import fuzz
 from benchmarks.random_cases import ROWS, TRACKS, Case, in_units, log_likelihood_gained, random_case
-from nlfgen import ModelError
 from nlfgen.compiler.sources import generate
 from nlfgen.methods.catalogue import METHODS, choose, method_class
 from nlfgen.model.model import system_of
@@ -144,29 +140,5 @@ def check(seed: int, method: str) -> float:
     return max(float(np.nanmax(np.abs(e), initial=0)) for e in errors) / allowance(case, method)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=1)
-    parser.add_argument("--first-seed", type=int, default=100)
-    parser.add_argument("--methods", default=",".join(METHODS))
-    arguments = parser.parse_args()
-    until, outcomes = time.monotonic() + 60 * arguments.minutes, Counter[str]()
-    for seed in itertools.count(arguments.first_seed):
-        for method in arguments.methods.split(","):
-            try:
-                excess = check(seed, method)
-                assert excess <= 1, f"they differ by {excess:.2g} times what is allowed"
-                outcomes["agreed"] += 1
-            except Exception as fault:
-                kind = "refused" if isinstance(fault, ModelError) else "failed"
-                outcomes[kind] += 1
-                text = " ".join(repr(fault).split())[:300]
-                print(f"seed {seed}, {method} {kind}: {text}", flush=True)
-        if time.monotonic() > until:
-            break
-    print(dict(outcomes))
-    return int(outcomes["failed"] > 0)
-
-
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(fuzz(check, METHODS, __doc__))

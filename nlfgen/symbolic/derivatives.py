@@ -100,6 +100,8 @@ def _partial(expr: sp.Expr, i: int) -> sp.Expr:
     if expr.is_Pow:
         if i == 0:
             return _power_slope(*expr.args)
+        if u.is_number and u.is_negative:
+            return sp.nan  # it is real only at whole exponents
         return expr * sp.log(u) if is_positive(u) else Guard(u, expr * sp.log(u))
     if isinstance(expr, sp.Abs):
         return sp.sign(u, evaluate=False)

@@ -50,6 +50,8 @@ def _faults(expr: sp.Basic) -> Iterator[str]:
     for part in parts(expr, skip=lambda part: not is_core(part)):
         if not is_core(part):
             yield _foreign(part)
+        elif part.is_Pow and part.base == 0:
+            yield "it raises 0 to a power that varies. Write the cases out with Piecewise."
         elif isinstance(part, sp.Piecewise):
             if part.args[-1].cond != sp.true:
                 yield (

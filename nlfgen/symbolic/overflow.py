@@ -233,4 +233,7 @@ def _logarithm(u: sp.Expr) -> sp.Expr | None:
     if isinstance(u, sp.exp) and isinstance(u.args[0], Held):
         return u.args[0]
     exponent, rest = _scaled(u)
-    return None if exponent == 0 else exponent + sp.log(rest)
+    if exponent == 0:
+        return None
+    # A Peak cancels only between the two terms, so no method may take them apart.
+    return Held(exponent + sp.log(rest)) if exponent.has(Peak) else exponent + sp.log(rest)

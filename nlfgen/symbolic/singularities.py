@@ -270,7 +270,9 @@ def _as_exponential(series: sp.Expr) -> sp.Expr | None:
     if isinstance(series, Phi) and series.args[0] == 1:
         return expm1(series.args[1]) / series.args[1]
     if isinstance(series, Stumpff) and series.args[0] < 2 and _is_negated(series.args[1]):
-        root = sp.sqrt(-series.args[1])
+        # Both are even in the root, so it needs no absolute value, which would be a corner.
+        factors = sp.Mul.make_args(sp.sqrt(-series.args[1]))
+        root = sp.Mul(*(f.args[0] if isinstance(f, sp.Abs) else f for f in factors))
         return sp.sinh(root) / root if series.args[0] else sp.cosh(root)
     return None
 

@@ -119,7 +119,7 @@ class Held(RealFunction):
 
 
 class Peak(RealFunction):
-    """The largest argument, as a scale that cancels out, and so has no slope of its own."""
+    """The largest argument, as a scale that cancels within a term, and so has no slope."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.S.Zero

@@ -234,7 +234,7 @@ def run(seed, count, depth=3, points=3, optimise=False):
             point = np.float32(point).astype(float).tolist()
             with suppress(Skip):
                 targets.append((point, *expected(tree, point, lambda: 1)))
-        if targets and (expr := _drawn(tree)) is not None:
+        if targets and (expr := drawn(tree)) is not None:
             cases.append((tree, expr, targets))
     rows = [with_slopes(expr, SYMBOLS[: i % 4]) for i, (_, expr, _) in enumerate(cases)]
     outcome.expressions = len(cases)
@@ -249,7 +249,7 @@ def run(seed, count, depth=3, points=3, optimise=False):
     return outcome
 
 
-def _drawn(tree):
+def drawn(tree):
     """The tree in SymPy, unless that refuses it, or brings in numbers that float32 cannot hold."""
     try:
         expr = symbolic(tree)
@@ -257,5 +257,7 @@ def _drawn(tree):
         return None
     constants = (part for part in sp.preorder_traversal(expr) if getattr(part, "is_number", False))
     if any(0 < abs(constant.evalf()) < 1e-30 for constant in constants if constant.is_finite):
+        return None
+    if any(power.base == 0 for power in expr.atoms(sp.Pow)):
         return None
     return None if expr.has(sp.I, sp.re, sp.im, sp.arg, sp.zoo, sp.nan, sp.oo, -sp.oo) else expr

@@ -37,6 +37,15 @@ def test_cross_covariances_between_the_kinds_of_term(mixed):
     assert_close(*found, P, 1e-11)
 
 
+def test_terms_that_were_scaled_against_overflow():
+    g = [x**2 / (9 + x**2), y * x**4 / (y**4 + x**4), x / sp.sqrt(1 + x**2), 2 * sp.log(sp.cosh(x))]
+    g += [y + sp.log(sp.exp(x) + sp.exp(y)), 1 / (1 + (sp.log(sp.cosh(x)) / 2) ** 3)]
+    m, P = [3.1, 2], np.array([[0.004, 0.002], [0.002, 0.009]])
+    true = brute_force(g, m, P, 3)
+    for probe in both(g, 3):
+        assert_close(probe(m, P), true, P, 1e-6)
+
+
 @pytest.mark.parametrize("sd", [0, 1e-100, 1e-13, 1e-9])
 def test_a_vanishing_variance_gives_the_tangent(mixed, sd):
     (g, probes), P = mixed, sd**2 * np.array([[1, 0.5], [0.5, 2]])

@@ -11,6 +11,7 @@ from nlfgen.symbolic.trees import parts, transform
 
 def unscaled(expr: sp.Expr, states: States) -> sp.Expr:
     """A Peak cancels out, whatever its value, and (eᵘ + e⁻ᵘ) tanh u is eᵘ − e⁻ᵘ."""
+    bases = {part.base for part in parts(expr) if part.is_Pow}
 
     def is_scale(part: sp.Basic) -> bool:
         return isinstance(part, Peak) and varies(part, states)
@@ -18,9 +19,11 @@ def unscaled(expr: sp.Expr, states: States) -> sp.Expr:
     def plain(part: sp.Basic) -> sp.Basic:
         if part.is_Add and len(part.args) == 2:
             return _without_tanh(part, states)
-        return sp.S.Zero if is_scale(part) else part
+        if is_scale(part):  # it divides a ratio of powers, or is taken from an exponent
+            return sp.S.One if part in bases else sp.S.Zero
+        return part
 
-    return transform(expr, plain) if any(map(is_scale, parts(expr))) else expr
+    return transform(expr, plain, skip=is_scale) if any(map(is_scale, parts(expr))) else expr
 
 
 def _without_tanh(pair: sp.Expr, states: States) -> sp.Expr:
