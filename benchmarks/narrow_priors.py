@@ -66,7 +66,9 @@ def random_dynamics(
 def check(seed: int, method: str) -> float:
     """The largest difference, as a share of what is allowed."""
     rng, kind = random.Random(f"{seed} {method}"), method_class(method)
-    point, n = np.array([rng.uniform(-1.5, 3) for _ in SYMBOLS]), rng.choice([1, 2, 2, 3])
+    # Zero is where most removable singularities lie.
+    point = np.array([rng.uniform(-1.5, 3) if rng.random() < 0.75 else 0.0 for _ in SYMBOLS])
+    n = rng.choice([1, 2, 2, 3])
     *rates, noise = islice(random_tangents(rng, point, n, method == "carleman"), n + 1)
     first, second, blur = islice(random_tangents(rng, point, n, False), 3)
     dt = 0.3 / (1 + max(np.abs(f.slopes).max() for f in rates))
