@@ -20,7 +20,7 @@ from benchmarks.random_cases import ROWS, TRACKS, Case, in_units, log_likelihood
 from nlfgen.compiler.sources import generate
 from nlfgen.methods.catalogue import METHODS, choose, method_class
 from nlfgen.model.model import system_of
-from nlfgen.runtime.status import FAILED
+from nlfgen.runtime.status import FAILED, Status
 
 SANITISE = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
@@ -106,11 +106,15 @@ def is_another_sample(case: Case, method: str) -> bool:
     return "precision" in case.options and method_class(method).random
 
 
-def allowance(case: Case, method: str) -> float:
+def allowance(case: Case, method: str, smooth: bool) -> float:
     """In standard deviations."""
     if is_another_sample(case, method):
         return 20 / case.options["particles"] ** 0.5
-    return 2e-3 if "precision" in case.options else 1e-7 if case.model.drift is None else 1e-5
+    if "precision" in case.options:
+        return 2e-3
+    if "step" in case.options and (smooth or "form" in case.options):
+        return 2e-4  # the C then integrates a root of P, whose error over a fixed step is not P's
+    return 1e-7 if case.model.drift is None else 1e-5
 
 
 def check(seed: int, method: str) -> float:
@@ -127,7 +131,9 @@ def check(seed: int, method: str) -> float:
     differing = status.astype(int) ^ expected.status
     if is_another_sample(case, method) and differing.any() and not (differing & FAILED).any():
         return 0.0  # two samples may differ on a gate or a collapse
-    assert (status == expected.status).all(), (status, expected.status)
+    if method == "sle" and "precision" in case.options:
+        differing &= ~int(Status.RECOVERED)  # rounding can take the highest moments out of range
+    assert not differing.any(), (status, expected.status)
     offsets = mean / units.states - expected.mean
     angles = [x in case.model.angles for x in case.model.states]
     offsets[..., angles] = (offsets[..., angles] + np.pi) % (2 * np.pi) - np.pi
@@ -137,7 +143,8 @@ def check(seed: int, method: str) -> float:
     if expected.ok.all():
         errors.append(total - log_likelihood_gained(case, units) - expected.log_likelihood)
     assert (np.isnan(mean) == np.isnan(expected.mean)).all(), (mean, expected.mean)
-    return max(float(np.nanmax(np.abs(e), initial=0)) for e in errors) / allowance(case, method)
+    largest = max(float(np.nanmax(np.abs(e), initial=0)) for e in errors)
+    return largest / allowance(case, method, smooth)
 
 
 if __name__ == "__main__":

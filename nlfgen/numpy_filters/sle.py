@@ -15,7 +15,11 @@ from nlfgen.numpy_filters.integration import integrate
 from nlfgen.runtime.covariance import covariance_fault
 from nlfgen.runtime.status import Status
 
-LEAST_SCALE = 0.01  # of the basis, as a share of how far a state may get in a prediction
+# Of the basis, as a share of how far a state may get in a prediction. A series is no good far
+# outside its basis, where the polynomials magnify every error in its coefficients.
+LEAST_SCALE = 0.2
+SCALE_AT_REST = 1e-4  # as a share of the state, if that has no spread and gets nowhere
+GLANCES = (0, 0.4, 1)  # the shares of a prediction at which the drift's size is taken
 LARGEST_MOMENT = 1e200
 
 
@@ -35,15 +39,11 @@ class LinearEstimator(BilinearFilter):
 
     def _move_basis(self, dt: float) -> tuple[np.ndarray, np.ndarray, Status | None]:
         """To the estimate's mean and covariance. Returns X and P in the new basis."""
-        system, n, mean = self.system, self.system.n, self.mean
+        n, mean = self.system.n, self.mean
         root = self.root @ cholesky(self.P[:n, :n])
-        if dt:  # how far each state may get gives it a scale where it has none
-            noise = np.abs(self.evaluate(system.noise, mean).diagonal()) * dt
-            J = np.where(np.eye(n), 0, self.slope(system.f, mean)) * dt
-            reach = np.sqrt(noise + J**2 @ ((root**2).sum(axis=1) + noise))
-            reach += LEAST_SCALE * np.abs(self.evaluate(system.f, mean)) * dt
-            scale = np.fmax(root.diagonal(), LEAST_SCALE * reach)
-            at_rest = np.where(mean != 0, LEAST_SCALE**2 * np.abs(mean), 1)
+        if dt:
+            scale = np.fmax(root.diagonal(), LEAST_SCALE * self._reach(root, dt))
+            at_rest = np.where(mean != 0, SCALE_AT_REST * np.abs(mean), 1)
             np.fill_diagonal(root, np.where(scale > 0, scale, at_rest))
         M = whiten(root, self.root)
         T = self.change_of_basis(M, -M @ self.X[:n])
@@ -54,6 +54,18 @@ class LinearEstimator(BilinearFilter):
         standard = np.diag(self.norms[1:])
         standard[:n, :n], X[n:] = P[:n, :n], 0
         return X, standard, Status.RECOVERED
+
+    def _reach(self, root: np.ndarray, dt: float) -> np.ndarray:
+        """How far each state may get: by its noise, by its drift, and as the others carry it."""
+        system, mean = self.system, self.mean
+        rates = [self.evaluate(system.f, mean, share * dt) for share in GLANCES]
+        own = np.abs(self.evaluate(system.noise, mean).diagonal()) * dt
+        own += (np.abs(rates).max(axis=0) * dt) ** 2
+        J = np.where(np.eye(system.n), 0, self.slope(system.f, mean)) * dt
+        squares = own
+        for link in range(1, system.n):
+            squares = own + (J / link) ** 2 @ ((root**2).sum(axis=1) + squares)
+        return np.sqrt(squares)
 
     def predict(self, dt: float) -> Status | None:
         start, spread, status = self._move_basis(dt)

@@ -34,6 +34,22 @@ def test_sle_is_exact_where_the_polynomials_are_a_closed_system():
         assert result.nis[0, 0] == pytest.approx((3 - m2) ** 2 / S, rel=1e-6)
 
 
+@pytest.mark.parametrize(("order", "precision"), [(3, "float32"), (5, "float64")])
+def test_sle_follows_a_state_that_moves_far_beyond_its_spread(order, precision):
+    """x' = −√(1 + x²) is solved by sinh(asinh x₀ − t). Neither it nor tanh has a closed mean."""
+    sensors = [Sensor("s", {"y": sp.tanh(x)}, cov=1e-4)]
+    model = Model(
+        states=[x], drift=[-sp.sqrt(1 + x**2)], sensors=sensors, initial_mean=[1], initial_cov=0
+    )
+    t = np.arange(6) / 10
+    true = np.sinh(np.arcsinh(1) - t)
+    for flt in both(model, "sle", order=order, precision=precision):
+        for sd in (0, 1e-8, 1e-5, 1e-3):
+            result = flt.run(t, np.tanh(true), cov=sd**2)
+            np.testing.assert_allclose(result.mean[:, 0], true, atol=1e-4)
+            assert result.nis.max() < 1e-3
+
+
 def test_sles_first_update_is_the_fourier_hermite_filters():
     """Closed forms, a corner, quadrature, and a bearing that straddles ±π."""
     outputs = {"p": sp.sin(x + v) + abs(v), "q": sp.tanh(x * v), "b": sp.atan2(v, x)}

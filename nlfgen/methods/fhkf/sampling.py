@@ -167,22 +167,37 @@ class Sampling:
                     found[key] = found.get(key, 0) + gradient * self._root[flat, axis]
         return found
 
-    def slopes(self, k: int) -> list[Node]:
-        """Along each direction.
-
-        A first coefficient is a difference of values, so rounding swamps it as the variance goes to
-        zero. Where it is within rounding of the tangent's, the tangent's is taken.
-        """
-        code, tangent, first = self._code, self._tangents[k], self.coefficients(k, 1)
+    @once
+    def _rounding(self, k: int) -> Node:
+        """A coefficient is a sum of differences, so rounding swamps it as the variance shrinks."""
+        code, tangent = self._code, self._tangents[k]
         size = abs(self._at_mean[k]) + code.dot(map(abs, tangent), map(abs, self._centre))
-        rounding = code.let("rounding", cubature.rounding(self._rule, code.dialect.epsilon) * size)
+        return code.let("rounding", cubature.rounding(self._rule, code.dialect.epsilon) * size)
+
+    def _first(self, k: int, j: int) -> Node:
+        """The first coefficient along an axis: the tangent's, where the two agree to rounding."""
+        code, rounding = self._code, self._rounding(k)
+        sampled = self.coefficients(k, 1).get((j,), code.node(0))
+        smooth = code.dot(self._tangents[k], self._root.column(j))
+        if j >= self._curved:
+            return sampled
+        return code.select(abs(sampled - smooth) < rounding, smooth, sampled)
+
+    def significant(self, k: int, degree: int) -> dict[MultiIndex, Node]:
+        """The coefficients without those that are mere rounding, for use far outside the nodes."""
+        if degree == 1:
+            return {(j,): self._first(k, j) for j in self._axes}
+        return {
+            index: self._code.select(abs(c) < self._rounding(k), 0, c)
+            for index, c in self.coefficients(k, degree).items()
+        }
+
+    def slopes(self, k: int) -> list[Node]:
+        """Along each direction."""
         slopes: list[Node] = []
         for j in reversed(self._axes):
-            sampled, smooth = first.get((j,), code.node(0)), code.dot(tangent, self._root.column(j))
-            if j < self._curved:
-                sampled = code.select(abs(sampled - smooth) < rounding, smooth, sampled)
-            later = code.dot(slopes, self._factors.L.column(j)[j + 1 :])
-            slopes.insert(0, sampled * self._per_sd[j] - later)
+            later = self._code.dot(slopes, self._factors.L.column(j)[j + 1 :])
+            slopes.insert(0, self._first(k, j) * self._per_sd[j] - later)
         return slopes
 
 

@@ -56,7 +56,7 @@ class Expansion:
             for place, term in enumerate(cluster.terms):
                 found[term.output].append((zero, sampling.mean(place)))
                 for k in range(1, degree + 1):
-                    found[term.output] += self._in_z(sampling.coefficients(place, k).items(), rows)
+                    found[term.output] += self._in_z(sampling.significant(place, k).items(), rows)
         return [
             {
                 k: code.let(f"{name}{i if len(found) > 1 else ''}_{''.join(map(str, k))}", value)

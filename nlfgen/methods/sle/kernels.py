@@ -27,7 +27,7 @@ from nlfgen.methods.integration import Integrator, Tolerance, squared_ratio
 from nlfgen.methods.sle.expansion import Expansion
 from nlfgen.model import symbols
 from nlfgen.model.system import Observation
-from nlfgen.numpy_filters.sle import LEAST_SCALE
+from nlfgen.numpy_filters.sle import GLANCES, LEAST_SCALE, SCALE_AT_REST
 from nlfgen.symbolic import hermite
 from nlfgen.symbolic.derivatives import jacobian
 from nlfgen.symbolic.hermite_system import as_row, bilinear_system
@@ -87,18 +87,11 @@ class Kernels:
         centre = [code.let("centre", value) for value in plus(beta, apply(A, shift))]
         root = compose(A, square_root(code, "P", [P.row(i)[: i + 1] for i in range(n)]))
 
-        code.step("How far each state may get in dt gives it a scale where it has none.")
-        lower, dt = code.lowering(centre), code.scalar("dt")
-        noise = [abs(lower(system.noise[j, j])) * dt for j in range(n)]
-        spread = [code.dot(row, row) + gain for row, gain in zip(root, noise, strict=True)]
-        J = jacobian(system.f, system.states)
-        for j in range(n):
-            carried = code.total((lower(J[j, k]) * dt) ** 2 * spread[k] for k in range(n) if k != j)
-            reach = (
-                code.call("sqrt", noise[j] + carried) + LEAST_SCALE * abs(lower(system.f[j])) * dt
-            )
+        code.step("The basis must cover where each state may get in dt.")
+        dt = code.scalar("dt")
+        for j, reach in enumerate(_reach(code, centre, root, dt)):
             scale = code.maximum(root[j][j], LEAST_SCALE * reach)
-            at_rest = code.select(abs(centre[j]) > 0, LEAST_SCALE**2 * abs(centre[j]), 1)
+            at_rest = code.select(abs(centre[j]) > 0, SCALE_AT_REST * abs(centre[j]), 1)
             scale = code.select(scale > 0, scale, at_rest)
             root[j][j] = code.let("scale", code.select(dt > 0, scale, root[j][j]))
 
@@ -179,6 +172,24 @@ class Kernels:
         X, P = code.state("f->mean", self.size).entries(), Plain.stored(code)
         update(code, sensor, rows, Belief(X, _Bierman.of_matrix(code, P)))
         return code
+
+
+def _reach(code: Kernel, centre: list[Node], root: Rows, dt: Node) -> list[Node]:
+    """How far each state may get: by its noise, by its drift, and as the others carry it."""
+    system, lower, n = code.system, code.lowering(centre), len(centre)
+    rates = [abs(lower(entry)) for entry in system.f]
+    for share in GLANCES[1:] if symbols.t in system.dynamics_symbols else ():
+        later = code.lowering(centre, {symbols.t: code.bindings[symbols.t] + share * dt})
+        rates = [code.maximum(r, abs(later(f))) for r, f in zip(rates, system.f, strict=True)]
+    own = [abs(lower(system.noise[j, j])) * dt + (rates[j] * dt) ** 2 for j in range(n)]
+    J, squares = jacobian(system.f, system.states), own
+    for link in range(1, n):
+        spread = [code.dot(row, row) + gain for row, gain in zip(root, squares, strict=True)]
+        carried = (
+            ((lower(J[j, k]) * dt) ** 2 * spread[k] for k in range(n) if k != j) for j in range(n)
+        )
+        squares = [a + code.total(b) * link**-2 for a, b in zip(own, carried, strict=True)]
+    return [code.call("sqrt", square) for square in squares]
 
 
 class _Bierman(Factored):

@@ -112,8 +112,6 @@ class FourierHermiteFilter(GaussianFilter):
         tangent = self.slope((term.expr,), at.m, at.elapsed)
         rounding = 4 * EPSILON * (np.abs(centre) + np.abs(tangent) @ np.abs(at.m))
         _prefer_tangent(coefficients, tangent @ at.L @ Q.T, rounding)
-        higher = coefficients[0, 1 + len(Q) :]
-        higher[np.abs(higher) < rounding] = 0
         return Expansion([term.output], Q, coefficients, rounding)
 
     def _whole(self, terms: list[Closed], expansions: list[Expansion], at: Point) -> np.ndarray:
@@ -173,9 +171,11 @@ class FourierHermiteFilter(GaussianFilter):
 
 
 def _prefer_tangent(coefficients: np.ndarray, tangent: np.ndarray, rounding: np.ndarray) -> None:
-    """Where the two agree to rounding. It alone stays right as the variance goes to zero."""
-    first = coefficients[:, 1 : 1 + tangent.shape[1]]
-    np.copyto(first, tangent, where=np.abs(first - tangent) < rounding[:, None])
+    """Takes the tangent's coefficients where they agree to rounding, zeros above degree 1 too.
+    It alone stays right as the variance goes to zero."""
+    found = coefficients[:, 1:]
+    smooth = np.pad(tangent, ((0, 0), (0, found.shape[1] - tangent.shape[1])))
+    np.copyto(found, smooth, where=np.abs(found - smooth) < rounding[:, None])
 
 
 @cache
