@@ -87,7 +87,7 @@ def _merge_exponentials(product: sp.Expr) -> sp.Expr:
 def _may_oppose(factor: sp.Expr, exponentials: list[sp.Expr]) -> bool:
     """Whether it is a sum with a term that grows as one of the exponentials decays."""
     base, power = power_of(factor)
-    if not (power.is_Integer and power > 0):
+    if not (power.is_Number and power > 0):
         return False
     if isinstance(base, (sp.sinh, sp.cosh)):
         return True

@@ -132,6 +132,7 @@ SMOOTH = [
     (log(cosh(x * sqrt(y**2 + z**2))), [*FAR, (1, 0, 0)]),
     (log(sinh(x) / x) + log((exp(x) - 1) / x) + 1, AND_FAR),
     (exp(-x) * (exp(x) - 1), FAR[2:]),
+    (exp(-5 * x / 2) * (exp(x) - 1) ** 2.5, [(40, 0, 0), *FAR[3:]]),
     (exp(-x - y) * (exp(x + y) - 1), FAR[2:]),
     (sp.atan((exp(x) + 2) ** 2 * exp(-x)), FAR),
     (sp.gamma(x + y) / sp.gamma(x), [(200, 0.75, 0), (35, 2, 0), (-2.5, 20, 0), *SIGNED]),
