@@ -13,7 +13,7 @@ from nlfgen import Model, Sensor
 from nlfgen.methods.catalogue import choose
 from nlfgen.model.model import system_of
 from tests.methods import assert_estimate, both, each
-from tests.support import example, kalman, quietly
+from tests.support import discretise, example, kalman, quietly
 
 x, v = sp.symbols("x v")
 
@@ -95,6 +95,29 @@ def test_a_chain_of_integrators_starts_from_no_variance(precision):
     assert cov[0, 0] == pytest.approx(
         2**9 / (9 * 24**2), rel=1e-6 if precision == "float64" else 1e-4
     )
+
+
+@pytest.mark.parametrize("optimize", ["speed", "size"])
+def test_the_factored_form_takes_a_nearly_singular_noise(optimize):
+    """Noise reaches the first states only through the others, so it has next to no rank."""
+    random, states = np.random.default_rng(0), sp.symbols("s:4")
+    A = sp.Matrix(4, 4, sp.symbols("a:16"))
+    model = Model(
+        states=states,
+        parameters=dict.fromkeys(A, 0),
+        drift=A * sp.Matrix(states),
+        diffusion=[1, 0, 0, 0],
+        initial_mean=0,
+        initial_cov=1,
+    )
+    flt = nlfgen.compile(model, "ekf", form="sqrt", precision="float32", optimize=optimize)
+    slopes = random.uniform(-1, 1, (300, 4, 4)) * (random.random((300, 4, 4)) < 0.5)
+    params = dict(zip(A, slopes.reshape(-1, 16).T, strict=True))
+    for span, prior in ((0.1, 1), (0.3, 1), (0.5, 0.1), (1, 0.01)):
+        found = flt.run([span], np.zeros((300, 1, 0)), params=params, cov=prior, t0=0)
+        steps = (discretise(each, np.diag([1.0, 0, 0, 0]), span) for each in slopes)
+        cov = [prior * F @ F.T + Q for F, Q in steps]
+        assert_estimate(found.mean[:, 0], found.cov[:, 0], np.zeros((300, 4)), cov, 1e-4)
 
 
 def test_dry_friction_comes_to_rest():

@@ -13,6 +13,7 @@ from nlfgen.methods.base import Field
 from nlfgen.methods.sensing import noise_is_regular
 
 Slack = Callable[[int], Node]  # how far below zero rounding alone can take a state's variance
+Weighted = tuple[Array, Array]  # n columns, and their weights
 
 
 class Covariance(ABC):
@@ -223,20 +224,24 @@ class Factored(Covariance):
 
     @classmethod
     def of_sum(cls, code: Kernel, W: Array, noise: Array) -> Self:
-        return cls._of_columns(code, W, code.vector("ones", [1] * code.system.n), noise)
+        n = code.system.n
+        code.step("Factorise the noise. Its integration error may have left it indefinite.")
+        variances = code.array("variance", n)
+        for i in code.loop(n):
+            row = [code.sum(0, n, lambda j: noise[i, j])]
+            code.require(code.is_finite(row), code.status["PREDICTION_FAILED"])
+            variances[i] = abs(noise[i, i]) + code.sum(0, n, lambda j: W[i, j] ** 2)
+        ones = code.vector("ones", [1] * n)
+        return cls._of_columns(code, (W, ones), linalg.pivoted(code, "Q", noise, variances))
 
     @classmethod
-    def _of_columns(cls, code: Kernel, columns: Array, weights: Array, noise: Array) -> Self:
-        n = code.system.n
-        code.step("Factorise the noise, and set its columns beside the others.")
-        # A NaN is kept, so that it reaches the check.
-        floor = linalg.rounding(code, n)
-        extra = linalg.factorise(code, "Q", noise, lambda j, d: ~(d <= floor * noise[j, j]))
+    def _of_columns(cls, code: Kernel, carried: Weighted, noise: Weighted) -> Self:
+        n, (columns, weights), (L, D) = code.system.n, carried, noise
         W, both = code.array("columns", n, 2 * n, lazy=True), code.array("weights", 2 * n)
         for i in code.loop(n):
-            both[i], both[n + i] = weights[i], extra.D[i]
+            both[i], both[n + i] = weights[i], D[i]
             for j in code.loop(n):
-                W[i, j], W[i, n + j] = columns[i, j], extra.L[i, j]
+                W[i, j], W[i, n + j] = columns[i, j], L[i, j]
         code.step("Weighted Gram-Schmidt on their rows gives the new L and D.")
         # An exact reading would take a variance that is mere rounding for a real one.
         keep_zeros = not all(map(noise_is_regular, code.system.sensors))
@@ -257,7 +262,11 @@ class Factored(Covariance):
         total = code.symmetric("noise", self.n, zero=True)
         for noise in noises:
             linalg.add_symmetric(code, total, noise)
-        return self._of_columns(code, FL, self._factors.D, total)
+        code.step("Factorise the noise, and set its columns beside the others.")
+        # A NaN is kept, so that it reaches the check.
+        floor = linalg.rounding(code, self.n)
+        extra = linalg.factorise(code, "Q", total, lambda j, d: ~(d <= floor * total[j, j]))
+        return self._of_columns(code, (FL, self._factors.D), (extra.L, extra.D))
 
     def working_copy(self) -> Self:
         return type(self)(self.code, self._factors)  # `load` has made the copy
