@@ -2,8 +2,8 @@
 
     python -m benchmarks.fuzz_expressions --minutes 60
 
-Read each report: about one expression in a thousand loses digits as SymPy has written it, as when
-it turns x·(1 − exp(−x))/x into 1 − exp(−x).
+Read each report. Fewer than one expression in a thousand gives one: most overflow to NaN far out,
+and the rest lose digits as SymPy has written them, as when x·(1 − exp(−x))/x becomes 1 − exp(−x).
 """
 
 import argparse

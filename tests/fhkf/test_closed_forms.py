@@ -75,6 +75,14 @@ def test_symbolic_mean_is_exact_or_none():
         assert gaussian_mean(g, [x, y], [0, 0], sp.eye(2)) is None
 
 
+def test_a_branch_that_is_not_real_has_no_closed_form():
+    for g in (
+        sp.sign(sp.cot(sp.Heaviside(x))),
+        sp.Abs(x - sp.log(sp.Heaviside(x)), evaluate=False),
+    ):
+        assert gaussian_mean(g, [x], [1], [[1]]) is None
+
+
 @pytest.mark.parametrize(
     ("order", "variance"),
     [
