@@ -226,13 +226,16 @@ class Factored(Covariance):
     def of_sum(cls, code: Kernel, W: Array, noise: Array) -> Self:
         n = code.system.n
         code.step("Factorise the noise. Its integration error may have left it indefinite.")
-        variances = code.array("variance", n)
+        Q, variances = code.buffer("Q", n, n), code.buffer("variance", n)
         for i in code.loop(n):
+            for j in code.loop(n):
+                Q[i, j] = noise[i, j]
             row = [code.sum(0, n, lambda j: noise[i, j])]
             code.require(code.is_finite(row), code.status["PREDICTION_FAILED"])
             variances[i] = abs(noise[i, i]) + code.sum(0, n, lambda j: W[i, j] ** 2)
-        ones = code.vector("ones", [1] * n)
-        return cls._of_columns(code, (W, ones), linalg.pivoted(code, "Q", noise, variances))
+        with code.rolling():  # written out, the search for each pivot would take pages
+            columns = linalg.pivoted(code, "Q", Q, variances)
+        return cls._of_columns(code, (W, code.vector("ones", [1] * n)), columns)
 
     @classmethod
     def _of_columns(cls, code: Kernel, carried: Weighted, noise: Weighted) -> Self:
