@@ -191,22 +191,25 @@ def pivoted(code: Code, name: str, A: Array, scales: Array) -> tuple[Array, Arra
     """L and D with A = L D Lᵀ, each pivot being the largest that is left as a share of its scale.
 
     Without pivoting, a small error in a nearly singular A becomes a large one. L is not triangular.
+    A is used up.
     """
     n, smallest = A.shape[0], code.dialect.smallest
-    rest, per_scale = indexable(code, f"{name}_rest", A), code.array("per_scale", n)
+    code.step("Each pivot is the largest variance that is left, as a share of its state's.")
+    floor, per_scale = code.array("least_pivot", n), code.array("per_scale", n)
     L, D = code.array(f"{name}_L", n, n), code.array(f"{name}_D", n)
     for i in code.loop(n):
+        floor[i] = rounding(code, n) * abs(A[i, i]) + smallest
         per_scale[i] = code.select(scales[i] > smallest, 1 / scales[i], 0)
     for k in code.loop(n):
         column = code.array("column", n, zero=True)
         share, pivot, widest = (code.array(v, zero=True) for v in ("share", "pivot", "widest"))
         for j in code.loop(n):
-            clear = rest[j, j] > rounding(code, n) * abs(A[j, j]) + smallest
-            larger = code.let("larger", clear & (rest[j, j] * per_scale[j] > share[()]))
-            share[()] = code.select(larger, rest[j, j] * per_scale[j], share[()])
-            pivot[()] = code.select(larger, rest[j, j], pivot[()])
+            clear = A[j, j] > floor[j]
+            larger = code.let("larger", clear & (A[j, j] * per_scale[j] > share[()]))
+            share[()] = code.select(larger, A[j, j] * per_scale[j], share[()])
+            pivot[()] = code.select(larger, A[j, j], pivot[()])
             for i in code.loop(n):
-                column[i] = code.select(larger, rest[i, j], column[i])
+                column[i] = code.select(larger, A[i, j], column[i])
         for i in code.loop(n):
             widest[()] = code.maximum(widest[()], column[i] * (column[i] * per_scale[i]))
         # No covariance exceeds the largest variance. If one does by far, only error is left.
@@ -216,7 +219,7 @@ def pivoted(code: Code, name: str, A: Array, scales: Array) -> tuple[Array, Arra
         for i in code.loop(n):
             L[i, k] = column[i] * inverse
             for j in code.loop(n):
-                rest[i, j] = rest[i, j] - L[i, k] * column[j]
+                A[i, j] = A[i, j] - L[i, k] * column[j]
     return L, D
 
 
