@@ -15,7 +15,7 @@ from nlfgen.symbolic.cancellation import cancel
 from nlfgen.symbolic.elementary import MOST_TERMS, elementary, is_core
 from nlfgen.symbolic.prepare import prepare
 from nlfgen.symbolic.special import Guard, Near, Peak
-from nlfgen.symbolic.trees import canonical, parts, symbols_in, transform, value_of
+from nlfgen.symbolic.trees import canonical, constants_in, parts, symbols_in, transform, value_of
 
 _STAIRS = (sp.floor, sp.ceiling, sp.Mod)
 _SWITCHES = (sp.sign, sp.Heaviside, sp.Rel)
@@ -64,9 +64,8 @@ def _faults(expr: sp.Basic) -> Iterator[str]:
         else:
             for arg in part.args:
                 yield from _misplaced(arg, condition=isinstance(part, (sp.And, sp.Or, sp.Not)))
-    for part in parts(prepare(expr), skip=lambda part: not symbols_in(part)):
-        if isinstance(part, sp.Expr) and not symbols_in(part):
-            yield from _bad_constant(part)
+    for constant in constants_in(prepare(expr)):
+        yield from _bad_constant(constant)
 
 
 def _misplaced(part: sp.Basic, condition: bool) -> Iterator[str]:

@@ -55,7 +55,7 @@ def _mend(expr: sp.Basic, done: frozenset[Zero] = frozenset()) -> sp.Basic:
                 continue
             regular, singular, mended = found
             done |= {zero}
-            size = _size(mended, singular) + _drift(mended, singular, expansion)
+            size = _size(mended, singular) + _straying(mended, singular, expansion)
             if size != 0:
                 return _mend(regular, done) + Near(size, _mend(mended, done), _mend(singular, done))
             return _mend(regular + mended, done)
@@ -107,14 +107,16 @@ def _size(mended: sp.Expr, original: sp.Expr) -> sp.Expr:
     return distance_from_zero(mended, original)
 
 
-def _drift(mended: sp.Expr, original: sp.Expr, expansion: Expansion) -> sp.Expr:
+def _straying(mended: sp.Expr, original: sp.Expr, expansion: Expansion) -> sp.Expr:
     """Below 1 while each inner scale is within a factor of 3 of its value at w = 0."""
     old = set(parts(original))
     if not any(p.is_Add and p not in old and expansion.involves(p) for p in parts(mended)):
         return sp.S.Zero  # with no new sum, nothing can cancel
-    scales = expansion.inner_scales(original).items()
-    spreads = (sp.Abs((r - r0) ** 2 / (r * r0), evaluate=False) for r, r0 in scales)
-    return 3 * sp.Add(*(Guard(r - r0, s) for (r, r0), s in zip(scales, spreads, strict=True))) / 4
+    spreads = (
+        Guard(r - r0, sp.Abs((r - r0) ** 2 / (r * r0), evaluate=False))
+        for r, r0 in expansion.inner_scales(original).items()
+    )
+    return 3 * sp.Add(*spreads) / 4
 
 
 def distance_from_zero(mended: sp.Expr, original: sp.Expr, sines: bool = False) -> sp.Expr:

@@ -43,6 +43,12 @@ def symbols_in(expr: sp.Basic) -> frozenset[sp.Symbol]:
     return frozenset().union(*map(symbols_in, expr.args))
 
 
+def constants_in(expr: sp.Basic) -> list[sp.Expr]:
+    """The largest parts that are free of symbols, conditions aside."""
+    found = parts(expr, skip=lambda part: not symbols_in(part))
+    return [part for part in found if isinstance(part, sp.Expr) and not symbols_in(part)]
+
+
 def value_of(constant: sp.Expr) -> sp.Expr:
     """To 20 digits. `evalf` alone stops at a step function that was left as given."""
     value = constant.evalf(20)

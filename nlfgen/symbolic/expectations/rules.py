@@ -24,7 +24,15 @@ from nlfgen.symbolic.expectations.quantisers import as_levels
 from nlfgen.symbolic.expectations.unscaling import unscaled
 from nlfgen.symbolic.guards import has_partial, is_partial
 from nlfgen.symbolic.special import Guard, Held
-from nlfgen.symbolic.trees import branches, parts, remembered, symbols_in, transform, value_of
+from nlfgen.symbolic.trees import (
+    branches,
+    constants_in,
+    parts,
+    remembered,
+    symbols_in,
+    transform,
+    value_of,
+)
 
 SWITCHES = (sp.Piecewise, sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max)
 HIGHEST_POWER = 64
@@ -206,8 +214,8 @@ class _Reader:
             outcomes = []
             for value, where in self._pieces(found[0]):
                 settled = transform(level, lambda part: value if part == found[0] else part)
-                if not _constants_are_real(settled):  # as where 1/max(x, 0) becomes 1/0
-                    raise NoClosedForm
+                if not all(value_of(constant).is_real for constant in constants_in(settled)):
+                    raise NoClosedForm  # as where 1/max(x, 0) becomes 1/0
                 outcomes.append(self._product(where, self._compared(settled, kind)))
             return added(*outcomes)
         if form.is_constant:
@@ -235,12 +243,6 @@ class _Reader:
 
 
 _OPPOSITE = {sp.Lt: sp.Ge, sp.Ge: sp.Lt, sp.Gt: sp.Le, sp.Le: sp.Gt, sp.Eq: sp.Ne, sp.Ne: sp.Eq}
-
-
-def _constants_are_real(expr: sp.Expr) -> bool:
-    found = parts(expr, skip=lambda part: not symbols_in(part))
-    constants = (part for part in found if isinstance(part, sp.Expr) and not symbols_in(part))
-    return all(value_of(constant).is_real for constant in constants)
 
 
 def _may_be_undefined(atom: Atom) -> bool:
